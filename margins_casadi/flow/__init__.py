@@ -1,0 +1,1 @@
+"""From a parameter value to a trajectory, its fate and its derivatives."""

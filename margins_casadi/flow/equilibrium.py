@@ -1,0 +1,163 @@
+"""The operating point, followed from the nominal parameter value along its branch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.numeric import LU, Buffered, Jacobian, dense, newton, symbols_like
+
+_CURE = "give a better guess as equilibrium=, or check that the model has one at this value"
+
+
+class NoEquilibriumError(ValueError):
+    """The nominal parameter value has no stable equilibrium near the guess."""
+
+
+@dataclass(frozen=True)
+class BranchEnd:
+    """The last solution found on the way to a parameter value that has none."""
+
+    unknowns: Array
+    p: Array
+    folded: bool
+
+
+class Branch:
+    """The solutions u(p) of ``equations(u, p) = 0`` that connect to the one near `guess`.
+
+    Where equilibria are not isolated, as with absolute angles, the equations are bordered so
+    as to pick the one whose free directions keep their nominal values.
+    """
+
+    def __init__(self, equations: ca.Function, guess: Array, nominal: Array) -> None:
+        self.nominal, self.size = nominal, guess.size
+        self._set(equations)
+        if not np.isfinite(self._residual(guess, nominal)[0]).all():
+            raise ValueError(
+                "the equations give NaN or infinity at the equilibrium guess and the nominal "
+                "value: check the model's constants, and the guesses"
+            )
+        root = self._solve(guess, nominal)
+        if root is None or self._looks_singular(root):
+            root = self._solve_singular(guess)
+        self.origin: Array = root
+
+    def _set(self, equations: ca.Function) -> None:
+        self.equations = equations
+        self._residual = Buffered(equations)
+        u, p, value = self._symbolic()
+        self._by_unknowns = Jacobian([u, p], value, u)
+
+    def _symbolic(self) -> tuple[Any, Any, Any]:
+        kind = symbols_like(self.equations)
+        u, p = kind.sym("u", self.equations.numel_in(0)), kind.sym("p", self.nominal.size)
+        return u, p, self.equations(u, p)
+
+    @cached_property
+    def _by_parameters(self) -> Jacobian:
+        u, p, value = self._symbolic()
+        return Jacobian([u, p], value, p)
+
+    def _solve(self, guess: Array, p: Array, contraction: float | None = None) -> Array | None:
+        return newton(
+            lambda u: self._residual(u, p)[0],
+            lambda u: self._by_unknowns(u, p),
+            guess,
+            contraction=contraction,
+        )
+
+    def _looks_singular(self, root: Array) -> bool:
+        jacobian = self._by_unknowns(root, self.nominal)
+        probe = np.random.default_rng(0).uniform(1, 2, root.size)
+        try:
+            lu = LU(jacobian)
+        except np.linalg.LinAlgError:
+            return True
+        return not np.abs(lu.solve(abs(jacobian) @ probe)).max() < 1e13
+
+    def _solve_singular(self, guess: Array) -> Array:
+        """Find a root by least squares, and border the equations if it is not isolated."""
+        root, step = guess.copy(), np.full(guess.size, np.inf)
+        for _ in range(40):
+            jacobian = dense(self._by_unknowns(root, self.nominal))
+            (value,) = self._residual(root, self.nominal)
+            if not np.isfinite(jacobian).all() or not np.isfinite(value).all():
+                break
+            rows = np.abs(jacobian).max(axis=1, keepdims=True)
+            rows[rows == 0] = 1
+            jacobian, value = jacobian / rows, value / rows[:, 0]
+            if np.abs(step).max() <= 1e-10 * np.abs(root).max():
+                # Rounded data may leave a small imbalance that no state can take up.
+                if np.abs(value).max() > 1e-7 * np.abs(root).max():
+                    break
+                free = scipy.linalg.null_space(jacobian, 1e-9)
+                unmet = rows * scipy.linalg.null_space(jacobian.T, 1e-9)
+                u, p, equations = self._symbolic()
+                slack = type(u).sym("slack", free.shape[1])
+                bordered = [equations + ca.DM(unmet) @ slack, ca.DM(free.T) @ (u - root)]
+                self._set(ca.Function("rest", [ca.vertcat(u, slack), p], [ca.vertcat(*bordered)]))
+                root = np.r_[root, np.zeros(free.shape[1])]
+                polished = self._solve(root, self.nominal)
+                return root if polished is None else polished
+            step = -np.linalg.lstsq(jacobian, value, rcond=1e-9)[0]
+            root = root + step
+        raise NoEquilibriumError(f"no equilibrium was found at the nominal value: {_CURE}")
+
+    def follow(self, p: Array) -> Array | BranchEnd:
+        """Return the solution at `p`, reached along the straight line from the nominal value."""
+        end = self._continue(p)
+        if isinstance(end, BranchEnd):
+            return end
+        slack = np.abs(end[self.size :]).max(initial=0)
+        if slack > 1e-6 * np.abs(end).max():
+            return BranchEnd(end, p, folded=False)
+        return end
+
+    def _continue(self, p: Array) -> Array | BranchEnd:
+        u, way = self.origin, p - self.nominal
+        if np.array_equal(self._residual(u, p)[0], self._residual(u, self.nominal)[0]):
+            return u
+        done, step, tangent, slowest, speed = 0.0, 1.0, None, np.inf, 0.0
+        for _ in range(2000):
+            here = self.nominal + done * way
+            if tangent is None:
+                try:
+                    lu = LU(self._by_unknowns(u, here))
+                except np.linalg.LinAlgError:
+                    break
+                tangent = -lu.solve(self._by_parameters(u, here) @ way)
+                speed = float(np.abs(tangent).max())
+                slowest = min(slowest, speed)
+            step = min(step, 1 - done)
+            last = step == 1 - done
+            predicted = u + step * tangent
+            found = self._solve(predicted, p if last else here + step * way, contraction=0.25)
+            # A long correction may have landed on another branch.
+            allowed = 0.3 * step * speed + 1e-3 * (np.abs(u).max() or step)
+            if found is not None and np.abs(found - predicted).max() <= allowed:
+                if last:
+                    return found
+                u, done, step, tangent = found, done + step, 1.5 * step, None
+            elif (step := step / 3) < 1e-11 * done or step < 1e-30:
+                break
+        # At a fold du/dp is unbounded; any other end is a failure to solve.
+        return BranchEnd(u, self.nominal + done * way, folded=speed > 100 * slowest)
+
+    def pull_back(self, u: Array, p: Array, seed: Array) -> Array:
+        """Return the gradient of ``seed @ u(p)``."""
+        seed = np.r_[seed, np.zeros(u.size - seed.size)]
+        if not seed.any():
+            return np.zeros(p.size)
+        weights = LU(self._by_unknowns(u, p)).solve(seed, transposed=True)
+        return np.asarray(-(self._by_parameters(u, p).T @ weights))
+
+    def derivative(self, u: Array, p: Array) -> Array:
+        """Return du/dp."""
+        return -LU(self._by_unknowns(u, p)).solve(dense(self._by_parameters(u, p)))

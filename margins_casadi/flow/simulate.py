@@ -1,0 +1,80 @@
+"""The public simulation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from margins_casadi._checks import frozen, vector
+from margins_casadi.flow.derivatives import DerivativeError, forward_sensitivities
+from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.model import OperatingPoint
+from margins_casadi.integrator import Integrator
+from margins_casadi.problem import Problem
+from margins_casadi.results import Outcome, Trajectory
+
+
+def simulate(
+    problem: Problem,
+    p: Any = None,
+    sensitivities: bool = False,
+    *,
+    integrator: Integrator | None = None,
+) -> Trajectory:
+    """Simulate the disturbance and what follows, until the outcome is known.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system and its disturbance.
+    p : array_like, optional
+        The parameter value, within the bounds. The default is the nominal one.
+    sensitivities : bool, default False
+        Also integrate dx/dp.
+    integrator : Integrator, optional
+        The integrator's settings.
+
+    Returns
+    -------
+    Trajectory
+        The motion from the end of the disturbance on, and its outcome. It has no rows if the
+        run was decided earlier, as when the equilibrium has vanished at `p`.
+
+    Raises
+    ------
+    ValueError
+        If `p` is malformed or out of bounds, or the nominal value has no stable equilibrium.
+    """
+    flow = Flow.of(problem, integrator)
+    nx, m = flow.model.nx, flow.model.m
+    p = problem.nominal if p is None else vector("p", p, m)
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        for i in np.flatnonzero((p < lower) | (p > upper)):
+            raise ValueError(
+                f"{problem.names[i]} = {p[i]:g} is outside its bounds [{lower[i]:g}, {upper[i]:g}]"
+            )
+    run = flow.run(p, flow.rtol)
+    outcome, reason, derivative = run.verdict.outcome, run.verdict.reason, None
+    if sensitivities:
+        derivative = np.full((run.t.size, nx, m), np.nan)
+        try:
+            if run.t.size:
+                derivative = forward_sensitivities(flow, run)[:, :nx]
+        except (DerivativeError, np.linalg.LinAlgError) as error:
+            reason = f"{reason}; {error}"
+            outcome = outcome if run.lost else Outcome.SOLVER_FAILURE
+    # Just before an escape, time moves by less than floats resolve.
+    keep = np.diff(run.t, append=np.inf) > 0
+    home = run.point.home[:nx] if isinstance(run.point, OperatingPoint) else None
+    return Trajectory(
+        p=p,
+        t=frozen(run.t[keep]),
+        x=frozen(run.states[keep, :nx]),
+        z=frozen(run.states[keep, nx:]),
+        outcome=outcome,
+        reason=reason,
+        equilibrium=None if home is None or problem.equilibrium is None else frozen(home),
+        sensitivities=None if derivative is None else frozen(derivative[keep]),
+    )

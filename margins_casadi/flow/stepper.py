@@ -1,0 +1,197 @@
+"""SUNDIALS integrators for one system, in scaled variables.
+
+The integrator sees ``(state - centre) / scale`` over the time [0, 1]. Centre, scale and
+duration are its parameters, so one integrator serves every run, whatever the units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi._quiet import cause, quiet
+from margins_casadi.flow.jit import compiled
+from margins_casadi.flow.numeric import Buffered
+from margins_casadi.flow.system import System
+from margins_casadi.integrator import Integrator
+
+# Output points of one call.
+GRID = 64
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The states at the grid points that one call reached, and the effort it took."""
+
+    states: Array
+    steps: int = 0
+    last_step: float = 0.0
+    failure: str = ""
+
+
+class Stepper:
+    """Integrates a system whose equations already hold their duration (`System.timed`)."""
+
+    def __init__(self, system: System, settings: Integrator) -> None:
+        self.system, self.settings = system, settings
+        self.plugin = settings.plugin or ("idas" if system.nz else "cvodes")
+        if system.nz and self.plugin != "idas":
+            raise ValueError("CVODES cannot integrate a DAE: use Integrator(plugin='idas')")
+        self._oracles: dict[bool, ca.Function] = {}
+        self._derived: dict[bool, dict[str, ca.Function]] = {}
+        self._integrators: dict[tuple[float, bool, bool], ca.Function] = {}
+        self._buffers: dict[tuple[float, bool, bool], Buffered] = {}
+
+    @cached_property
+    def _order(self) -> Any:
+        """A fill-reducing order of x and of z: CasADi's sparse LU has none of its own."""
+        function, nx = self.system.function, self.system.nx
+        blocks = [function.jac_sparsity(i, i) for i in range(2)]
+        x, z = (
+            np.array((b + b.T + ca.Sparsity.diag(b.size1())).amd() if b.size1() else [], dtype=int)
+            for b in blocks
+        )
+        return np.r_[x, nx + z]
+
+    @cached_property
+    def _unorder(self) -> Any:
+        return np.argsort(self._order)
+
+    def _dae(self, guarded: bool) -> dict[str, Any]:
+        kind, nx, nq = self.system.kind, self.system.nx, self.system.nq
+        size = nx + self.system.nz
+        x, z, q = kind.sym("x", nx), kind.sym("z", self.system.nz), kind.sym("q", nq)
+        centre, scale = kind.sym("centre", size), kind.sym("scale", size)
+        state = (centre + scale * ca.vertcat(x, z))[self._unorder.tolist()]
+        constants, rates = q, kind(0, 1)
+        if guarded:
+            # The adjoint's gradient is a quadrature without error control. The adjoint of this
+            # extra state, which is zero, is a generic mix of those integrands, and is controlled.
+            guard = kind.sym("guard")
+            mix = np.random.default_rng(0).uniform(0.5, 1.5, nq) / np.sqrt(nq)
+            constants = q + guard * mix * (ca.fabs(q) + (q == 0))
+            x, rates = ca.vertcat(x, guard), kind.zeros(1)
+        ode, alg = self.system.function(state[:nx], state[nx:size, 0], constants)
+        ordered = ca.vertcat(ode, alg)[self._order.tolist()]
+        return {
+            "x": x,
+            "z": z,
+            "p": ca.vertcat(q, centre, scale),
+            "ode": ca.vertcat(ordered[:nx] / scale[:nx], rates),
+            "alg": ordered[nx:size, 0],
+        }
+
+    def integrator(self, rtol: float, *, adjoint: bool, patient: bool = True) -> ca.Function:
+        """Return an integrator with `GRID` outputs, or with one if it is for the `adjoint`.
+
+        One that is not `patient` gives up early, so that the caller can shorten its stretch.
+        """
+        key = (rtol, adjoint, patient)
+        if key in self._integrators:
+            return self._integrators[key]
+        options = {
+            "reltol": rtol,
+            "abstol": rtol,
+            "max_num_steps": 200_000 if adjoint else 20_000 if patient else 300,
+            "linear_solver": "csparse",
+            "steps_per_checkpoint": 2000 if adjoint else 20,
+            "disable_internal_warnings": True,
+            "show_eval_warnings": False,
+            **self.settings.options,
+        }
+        grid = [1.0] if adjoint else np.linspace(0, 1, GRID + 1)[1:].tolist()
+
+        def build() -> ca.Function:
+            # The Jacobian is the costly part, and is the same at every tolerance.
+            known = {"cache": self._derived.get(adjoint, {})}
+            try:
+                with quiet():
+                    return ca.integrator("flow", self.plugin, oracle, 0, grid, options | known)
+            except RuntimeError as error:
+                raise ValueError(f"{self.plugin} refused its set-up: {cause(error)}") from None
+
+        oracle: Any = self._oracles[adjoint] if adjoint in self._oracles else self._dae(adjoint)
+        integrator = build()
+        if adjoint not in self._derived:
+            self._oracles[adjoint] = integrator.oracle()
+            names = ("daeF", "jacF")
+            self._derived[adjoint] = {name: integrator.get_function(name) for name in names}
+            if self.settings.jit:
+                self._derived[adjoint] = compiled(self._derived[adjoint])
+                integrator = build()
+        self._integrators[key] = integrator
+        return integrator
+
+    def _arguments(self, state: Any, q: Any, centre: Any, scale: Any) -> tuple[Any, Any, Any]:
+        numeric = isinstance(state, np.ndarray)
+        order = self._order if numeric else self._order.tolist()
+        scaled = ((state - centre) / scale)[order]
+        parts = (q, centre[order], scale[order])
+        nx = self.system.nx
+        if numeric:
+            return scaled[:nx], scaled[nx:], np.concatenate(parts)
+        return scaled[:nx], scaled[nx : scaled.numel(), 0], ca.vertcat(*parts)
+
+    def advance(
+        self,
+        state: Array,
+        q: Array,
+        centre: Array,
+        scale: Array,
+        rtol: float,
+        patient: bool = False,
+    ) -> Stretch:
+        """Integrate over the grid, as far as the solver gets."""
+        key = (rtol, False, patient)
+        if key not in self._buffers:
+            self._buffers[key] = Buffered(self.integrator(rtol, adjoint=False, patient=patient))
+        call, failure = self._buffers[key], ""
+        try:
+            with quiet():
+                call(*self._arguments(state, q, centre, scale))
+        except RuntimeError as error:
+            failure = cause(error)
+        scaled = np.hstack([part.reshape(GRID, -1) for part in call.outputs[:2]])
+        states = centre + scale * scaled[:, self._unorder]
+        good = np.isfinite(states).all(axis=1)
+        if failure or not good.all():
+            reached = int(np.argmin(np.r_[good, False]))
+            return Stretch(states[:reached], failure=failure or "the solution is not finite")
+        stats = call.buffer.stats()
+        return Stretch(states, stats["nsteps"], stats["hlast"])
+
+    def pull_back(
+        self, state: Array, q: Array, centre: Array, scale: Array, rtol: float, seed: Array
+    ) -> tuple[Array, Array]:
+        """Return the gradient of ``seed @ x(1)`` with respect to x(0) and to q, by the adjoint."""
+        if (rtol, True, True) not in self._buffers:
+            with quiet():
+                reverse = self.integrator(rtol, adjoint=True).reverse(1)
+            self._buffers[rtol, True, True] = Buffered(reverse)
+        call, nx = self._buffers[rtol, True, True], self.system.nx
+        x, z, p = self._arguments(state, q, centre, scale)
+        seed = (seed * scale[:nx])[self._order[:nx]]
+        size = np.abs(seed).max() or 1.0
+        call.inputs[call.function.index_in("adj2_xf")][:nx] = seed / size
+        with quiet():
+            by_x, _, by_p, *_ = call(np.r_[x, 0], z, p)
+        return size * by_x[self._unorder[:nx]] / scale[:nx], size * by_p[: q.size]
+
+    def in_graph(
+        self, state: ca.MX, q: ca.MX, centre: ca.MX, scale: ca.MX, rtol: float, *, adjoint: bool
+    ) -> ca.MX:
+        """Return the states on the grid, a column each, as an expression.
+
+        For the `adjoint` there is one column, the end.
+        """
+        x, z, p = self._arguments(state, q, centre, scale)
+        out = self.integrator(rtol, adjoint=adjoint)(
+            x0=ca.vertcat(x, ca.MX.zeros(int(adjoint))) if adjoint else x, z0=z, p=p
+        )
+        scaled = ca.vertcat(out["xf"][: self.system.nx, :], out["zf"])[self._unorder.tolist(), :]
+        return ca.MX(centre + scale * scaled)

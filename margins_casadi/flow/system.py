@@ -1,0 +1,110 @@
+"""One set of equations of motion, and the derivatives taken of it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.numeric import Buffered, Jacobian, Matrix, expanded, newton, symbols_like
+
+
+class System:
+    """The DAE ``x' = ode, 0 = alg``, given as a Function ``(x, z, q) -> (ode, alg)``.
+
+    ``q`` holds everything that is constant in time: the parameters, then the set points.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = expanded(function)
+        self.nx, self.nz, self.nq = (function.numel_in(i) for i in range(3))
+        self.kind = symbols_like(self.function)
+        self._jacobians: dict[str, Jacobian] = {}
+
+    def symbolic(self) -> tuple[Any, Any, Any, Any, Any]:
+        """Return fresh symbols x, z and q, and the ode and alg in them."""
+        x, z, q = (self.kind.sym(*s) for s in (("x", self.nx), ("z", self.nz), ("q", self.nq)))
+        return x, z, q, *self.function(x, z, q)
+
+    @cached_property
+    def _values(self) -> Buffered:
+        return Buffered(self.function)
+
+    def residual(self, state: Array, q: Array) -> Array:
+        """Return ode and alg, stacked, at the stacked state (x, z)."""
+        return np.concatenate(self._values(state[: self.nx], state[self.nx :], q))
+
+    def _jacobian(self, which: str, state: Array, q: Array) -> Matrix:
+        if which not in self._jacobians:
+            x, z, constants, ode, alg = self.symbolic()
+            output, variable = {
+                "state": (ca.vertcat(ode, alg), ca.vertcat(x, z)),
+                "constants": (ca.vertcat(ode, alg), constants),
+                "algebraic": (alg, z),
+            }[which]
+            self._jacobians[which] = Jacobian([x, z, constants], output, variable)
+        return self._jacobians[which](state[: self.nx], state[self.nx :], q)
+
+    def jacobian(self, state: Array, q: Array) -> Matrix:
+        """Return the derivative of `residual` with respect to the state."""
+        return self._jacobian("state", state, q)
+
+    def constants_jacobian(self, state: Array, q: Array) -> Matrix:
+        """Return the derivative of `residual` with respect to q."""
+        return self._jacobian("constants", state, q)
+
+    def equilibrium(self, guess: Array, q: Array) -> Array | None:
+        """Return an equilibrium near `guess`, or None."""
+        return newton(lambda s: self.residual(s, q), lambda s: self.jacobian(s, q), guess)
+
+    def consistent(self, state: Array, q: Array, *others: Array) -> Array | None:
+        """Return `state` with z solved for, or None if no solution is found.
+
+        The z of `state` is the first guess, those of `others` the next. Each is then tried
+        again along a homotopy that removes its residual by degrees.
+        """
+        if not self.nz:
+            return state
+        x = state[: self.nx]
+
+        def residual(z: Array) -> Array:
+            return self._values(x, z, q)[1]
+
+        def jacobian(z: Array) -> Matrix:
+            return self._jacobian("algebraic", np.r_[x, z], q)
+
+        for stages in (1, 20):
+            for guess in (state, *others):
+                z: Array | None = guess[self.nx :]
+                offset = residual(guess[self.nx :])
+                for share in np.linspace(1, 0, stages + 1)[1:]:
+                    if z is not None:
+                        z = newton(lambda z, left=share * offset: residual(z) - left, jacobian, z)  # type: ignore[misc]
+                if z is not None:
+                    return np.concatenate([x, z])
+        return None
+
+    @cached_property
+    def timed(self) -> System:
+        """The same motion over the time [0, 1], with its duration as a last constant."""
+        x, z, q, ode, alg = self.symbolic()
+        duration = self.kind.sym("duration")
+        return System(ca.Function("timed", [x, z, ca.vertcat(q, duration)], [duration * ode, alg]))
+
+    @cached_property
+    def tangent(self) -> System:
+        """These equations followed by their variational equations in one direction.
+
+        Its x is (x, dx), its z is (z, dz) and its q is (q, dq). Written out like this, the
+        sensitivities are under error control and can be differentiated again, also by IDAS.
+        """
+        x, z, q, ode, alg = self.symbolic()
+        dx, dz, dq, _, _ = self.symbolic()
+        change = ca.jtimes(ca.vertcat(ode, alg), ca.vertcat(x, z, q), ca.vertcat(dx, dz, dq))
+        d_ode, d_alg = ca.vertsplit(ca.densify(change), [0, self.nx, self.nx + self.nz])
+        inputs = [ca.vertcat(x, dx), ca.vertcat(z, dz), ca.vertcat(q, dq)]
+        outputs = [ca.vertcat(ode, d_ode), ca.vertcat(alg, d_alg)]
+        return System(ca.Function("tangent", inputs, outputs))

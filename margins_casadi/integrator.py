@@ -1,0 +1,45 @@
+"""Settings of the time integration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from margins_casadi._checks import positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrator:
+    """How to integrate. Every call that simulates takes one as ``integrator=``.
+
+    Parameters
+    ----------
+    plugin : {"cvodes", "idas"}, optional
+        The CasADi integrator. The default is CVODES for an ODE and IDAS for a DAE.
+    rtol : float, optional
+        The error allowed in a step, as a fraction of each state's excursion. The default is
+        1e-10, except in safeguarded searches, where it follows from their ``tol``.
+    options : mapping, optional
+        Raw options of the plugin. It sees scaled states, and time scaled to [0, 1].
+    jit : bool, default False
+        Compile the equations with the C compiler ``$CC`` or ``cc``. Libraries are kept in
+        ``$XDG_CACHE_HOME/margins_casadi``, by default under ``~/.cache``.
+    """
+
+    plugin: str | None = None
+    rtol: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    jit: bool = False
+
+    def __post_init__(self) -> None:
+        if self.plugin not in (None, "cvodes", "idas"):
+            raise ValueError(
+                f"unknown integrator {self.plugin!r}: use 'cvodes' or 'idas', the two whose "
+                "error control covers sensitivities"
+            )
+        if self.rtol is not None:
+            positive("Integrator.rtol", self.rtol, below=1e-2)
+        if not isinstance(self.options, Mapping):
+            raise ValueError(f"Integrator.options must be a mapping, not {self.options!r}")
+        object.__setattr__(self, "options", dict(self.options))

@@ -1,0 +1,86 @@
+"""Model files: Python files that define ``problem(**options)``."""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import inspect
+import os
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from margins_casadi.problem import Problem
+
+
+def bundled() -> dict[str, Path]:
+    """Map the name of each bundled model to its file."""
+    package = Path(__file__).resolve().parent
+    # The wheel carries models/ inside the package; in a checkout it is beside it.
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def summary(path: Path) -> str:
+    """Return the first line of a model file's docstring, without running the file."""
+    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+def load_model(name_or_path: str | os.PathLike[str], /, **options: Any) -> Problem:
+    """Return the problem of a bundled model or of a model file.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        A name that ``margins models`` lists, or a Python file that defines ``problem()``.
+        The file is run, so load only files that you trust.
+    **options
+        Passed to the file's ``problem``.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    ValueError
+        If there is no such model, or it has no such option or returns no `Problem`.
+    """
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise ValueError(f"a model is given by its name or path, not {name_or_path!r}")
+    models = bundled()
+    path = models.get(name_or_path) if isinstance(name_or_path, str) else None
+    path = path or Path(name_or_path).expanduser()
+    if not path.is_file():
+        raise ValueError(
+            f"unknown model {str(name_or_path)!r}: it is neither a file nor one of "
+            f"{', '.join(models)}"
+        )
+    build = getattr(_execute(path.resolve()), "problem", None)
+    if not callable(build):
+        raise ValueError(f"{path} must define a function problem() that returns a Problem")
+    signature = inspect.signature(build)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        known = ", ".join(signature.parameters) or "none"
+        raise ValueError(f"{path.name}: problem() {error}; its options are: {known}") from None
+    problem = build(**options)
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{path}: problem() must return a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def _execute(path: Path) -> ModuleType:
+    module = ModuleType(f"margins_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    # As for a script, the file may import its neighbours.
+    sys.path.append(str(path.parent))
+    try:
+        # Not importlib: its bytecode cache misses an edit made within the same second.
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+    return module
