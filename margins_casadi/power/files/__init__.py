@@ -1,0 +1,5 @@
+"""Readers of grid files."""
+
+from .reader import read_grid
+
+__all__ = ["read_grid"]

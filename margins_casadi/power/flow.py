@@ -1,0 +1,134 @@
+"""The power flow at the nominal schedule."""
+
+from __future__ import annotations
+
+import cmath
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from .blocks import Signal
+from .grid import Grid
+from .network import admittance, currents, demand, leaders, positions, schedule
+
+_TOLERANCE = 1e-9
+_ITERATIONS = 40
+# Newton's method can land on the lower branch of a voltage curve, where no grid operates.
+_COLLAPSED = 0.5
+
+
+@dataclass(frozen=True)
+class PowerFlow:
+    """A solved power flow, per unit on the grid's base.
+
+    Attributes
+    ----------
+    voltages : dict of int to complex
+        By bus number. The slack bus keeps the angle that it has in ``Grid.voltages``, or zero.
+    generation : dict of str to complex
+        P + jQ by generator name.
+    """
+
+    voltages: dict[int, complex]
+    generation: dict[str, complex]
+
+
+def power_flow(grid: Grid) -> PowerFlow:
+    """Solve the AC power flow by Newton's method.
+
+    Taps and shunts stay as they are, and reactive limits are not enforced.
+
+    Raises
+    ------
+    ValueError
+        If Newton's method finds no solution, or one with a voltage below 0.5.
+    """
+    index, count = positions(grid), len(grid.generators)
+    size = len(index)
+    flat = cmath.rect(1.0, cmath.phase(grid.voltages.get(grid.slack, 1.0)))
+    start = np.array([grid.voltages.get(bus) or flat for bus in grid.buses], dtype=complex)
+    magnitudes = np.abs(start)
+    for bus, unit in leaders(grid).items():
+        magnitudes[index[bus]] = unit.voltage
+    outputs = [[unit.p for unit in grid.generators], [unit.q for unit in grid.generators]]
+    guess = np.concatenate([magnitudes, np.angle(start), *outputs])
+
+    solution, residual = _newton(_equations(grid, cmath.phase(flat)), guess)
+    if not np.max(np.abs(residual)) < 100 * _TOLERANCE:
+        worst = int(np.argmax(np.nan_to_num(np.abs(residual[: 2 * size]), nan=np.inf)))
+        raise ValueError(
+            f"the power flow has no solution near its start: {abs(residual[worst]):.3g} pu is left "
+            f"unbalanced at bus {grid.buses[worst % size]}. Check that loads and generation are "
+            "per unit and that the grid can carry them, or start from solved voltages"
+        )
+    magnitude, angle, p, q = np.split(solution, [size, 2 * size, 2 * size + count])
+    if magnitude.min() < _COLLAPSED:
+        raise ValueError(
+            f"the power flow ends in a collapsed solution, with {magnitude.min():.3g} pu at bus "
+            f"{grid.buses[magnitude.argmin()]}; lighten the load, or start from solved voltages"
+        )
+    return PowerFlow(
+        voltages=dict(zip(grid.buses, (magnitude * np.exp(1j * angle)).tolist(), strict=True)),
+        generation={unit.name: complex(p[k], q[k]) for k, unit in enumerate(grid.generators)},
+    )
+
+
+def _equations(grid: Grid, slack_angle: float) -> ca.Function:
+    """Return the mismatch and its Jacobian in the magnitudes, angles, and generators' P and Q."""
+    index, count = positions(grid), len(grid.generators)
+    magnitude, angle = ca.SX.sym("v", len(index)), ca.SX.sym("a", len(index))
+    p, q = ca.SX.sym("p", count), ca.SX.sym("q", count)
+    voltages = dict(zip(grid.buses, ca.vertsplit(magnitude), strict=True))
+    outputs = list(zip(ca.vertsplit(p), ca.vertsplit(q), strict=True))
+
+    active: list[Signal] = [0.0] * len(index)
+    reactive: list[Signal] = [0.0] * len(index)
+    for load in grid.loads:
+        load_p, load_q = demand(load, voltages[load.bus])
+        active[index[load.bus]] += load_p
+        reactive[index[load.bus]] += load_q
+    for unit, (unit_p, unit_q) in zip(grid.generators, outputs, strict=True):
+        active[index[unit.bus]] -= unit_p
+        reactive[index[unit.bus]] -= unit_q
+
+    real, imag = magnitude * ca.cos(angle), magnitude * ca.sin(angle)
+    current_real, current_imag = currents(*admittance(grid, grid.branches), real, imag)
+    mismatch = ca.vertcat(
+        real * current_real + imag * current_imag + ca.vcat(active),
+        imag * current_real - real * current_imag + ca.vcat(reactive),
+        angle[index[grid.slack]] - slack_angle,
+        *schedule(grid, grid.generators, outputs, voltages),
+    )
+    unknowns = ca.vertcat(magnitude, angle, p, q)
+    return ca.Function("power_flow", [unknowns], [mismatch, ca.jacobian(mismatch, unknowns)])
+
+
+def _newton(
+    equations: ca.Function, point: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Damped Newton steps; returns the last point and its residual, converged or not."""
+
+    def evaluate(at: NDArray[np.float64]) -> tuple[NDArray[np.float64], ca.DM]:
+        value, derivative = equations.call([ca.DM(at)])
+        return np.array(value.nonzeros()), derivative
+
+    residual, jacobian = evaluate(point)
+    solver = ca.Linsol("newton", "qr", jacobian.sparsity())
+    for _ in range(_ITERATIONS):
+        if np.max(np.abs(residual)) < _TOLERANCE:
+            break
+        try:
+            step = np.array(solver.solve(jacobian, ca.DM(residual)).nonzeros())
+        except RuntimeError:  # a singular Jacobian
+            break
+        for fraction in 0.5 ** np.arange(12):
+            trial = point - fraction * step
+            trial_residual, jacobian = evaluate(trial)
+            if np.linalg.norm(trial_residual) < np.linalg.norm(residual):
+                point, residual = trial, trial_residual
+                break
+        else:
+            break
+    return point, residual

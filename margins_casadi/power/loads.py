@@ -1,0 +1,94 @@
+"""Load models. Voltages are multiples of the operating point's, as are the admittances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .blocks import Blocks, Signal, is_zero
+from .devices import LoadModel
+
+
+def _power_law(blocks: Blocks, voltage: Signal, exponent: Signal, floor: Signal) -> Signal:
+    """Return the admittance that draws voltage ** exponent, held constant below `floor`."""
+    if is_zero(exponent - 2):
+        return 1.0
+    return (blocks.maximum(voltage, floor) / blocks.maximum(1.0, floor)) ** (exponent - 2)
+
+
+@dataclass(frozen=True)
+class ImpedanceLoad(LoadModel):
+    """The constant impedance that draws the scheduled power at the operating point."""
+
+    def admittance(self, blocks: Blocks, voltage: Signal) -> tuple[Signal, Signal]:
+        """Return the relative conductance and susceptance."""
+        return 1.0, 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class VoltageDependentLoad(LoadModel):
+    """``P = P0 (V / V0) ** alpha`` and ``Q = Q0 (V / V0) ** beta``.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        0 is constant power, 1 constant current and 2 constant impedance.
+    floor : float
+        Below this V / V0 the load is an impedance: no load draws its power from a short circuit.
+    """
+
+    alpha: float
+    beta: float
+    floor: float = 0.7
+
+    positive = ("floor",)
+
+    def admittance(self, blocks: Blocks, voltage: Signal) -> tuple[Signal, Signal]:
+        """Return the relative conductance and susceptance."""
+        return (
+            _power_law(blocks, voltage, self.alpha, self.floor),
+            _power_law(blocks, voltage, self.beta, self.floor),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoveringLoad(LoadModel):
+    """A load that follows one power law at once, and recovers towards another.
+
+    With v = V / V0, ``P = P0 x v ** alpha_t`` and ``Tp x' = v ** alpha_s - x v ** alpha_t``;
+    the same holds for Q.
+
+    Parameters
+    ----------
+    Tp, Tq : float
+        Recovery times in seconds.
+    alpha_s, beta_s : float
+        The steady exponents of P and Q.
+    alpha_t, beta_t : float
+        Their transient exponents.
+    floor : float
+        Below this v both laws are those of an impedance.
+    """
+
+    Tp: float
+    Tq: float
+    alpha_s: float = 0.0
+    beta_s: float = 0.0
+    alpha_t: float = 2.0
+    beta_t: float = 2.0
+    floor: float = 0.7
+
+    positive = ("Tp", "Tq", "floor")
+
+    def admittance(self, blocks: Blocks, voltage: Signal) -> tuple[Signal, Signal]:
+        """Return the relative conductance and susceptance."""
+
+        def recover(name: str, time: Signal, steady: Signal, transient: Signal) -> Signal:
+            now = blocks.state(name, 1.0) * _power_law(blocks, voltage, transient, self.floor)
+            target = _power_law(blocks, voltage, steady, self.floor)
+            blocks.rate(name, voltage**2 * (target - now) / time)
+            return now
+
+        return (
+            recover("active", self.Tp, self.alpha_s, self.alpha_t),
+            recover("reactive", self.Tq, self.beta_s, self.beta_t),
+        )
