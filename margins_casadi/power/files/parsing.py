@@ -11,7 +11,7 @@ import json
 import re
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ _NOT_SIMULATED = {
     "GNE DEVICE": ("GNE device", None),
     "INDUCTION MACHINE": ("induction machine", 2),
 }
-_END_OF_SECTION = re.compile(r"\s*0[\s,]*(/.*)?")
+_END_OF_SECTION = re.compile(r"\s*0[\s,]*(/.*|END\b.*)?", re.I)
 _FORTRAN = re.compile(r"""('[^']*'|"[^"]*")|(?<=[\d.])[dD](?=[-+]?\d)""")
 _LITERAL = re.compile(r"\w+\.\w+\s*=\s*(\[[^\]]*\]|\{[^}]*\}|'[^']*'|[-+.\w]+)[ \t]*(;|$)", re.M)
 
@@ -66,13 +66,25 @@ def parse(path: Path, unsupported: Counter[str]) -> dict[str, Any]:
     if isinstance(module, str):
         place = str(path)
         if kind == "psse":
-            # powerio names no line; it is the last of the shortest start with the same error.
-            last = bisect_left(range(len(lines)), True, key=lambda k: attempt(k + 1) == module)
-            place += f", line {lines[last][0]}"
+            place += f", line {lines[_culprit(attempt, len(lines), module)][0]}"
         raise ValueError(f"{place}: {re.sub(r'^[A-Z_.]+: (.* read error: )?', '', module)}")
     tables: dict[str, Any] = json.loads(powerio.serialize(module).text or "")["value"]["data"]
     tables["warnings"] = _warnings(module.diagnostics)
     return tables
+
+
+def _culprit(attempt: Callable[[int], Any], size: int, error: str) -> int:
+    """Find the line that powerio does not name: the end of the shortest start with its error."""
+
+    def included(last: int) -> bool:
+        # A cut inside a transformer's record is an error of its own, so read to that record's end.
+        for count in range(last + 1, last + 6):
+            result = attempt(count)
+            if result == error or not isinstance(result, str):
+                return isinstance(result, str)
+        return True
+
+    return min(bisect_left(range(size), True, lo=3, key=included), size - 1)
 
 
 def _warnings(diagnostics: Iterable[Any]) -> list[str]:
@@ -103,6 +115,7 @@ def _raw_outline(path: Path, lines: list[_Line], unsupported: Counter[str]) -> l
         if text.split("/")[0].strip(" \t,").upper() == "Q":
             break
         if _END_OF_SECTION.fullmatch(text):
+            _check_order(f"{path}, line {count}", text, names, len(sections) - 1)
             sections.append([])
         else:
             sections[-1].append((count, text))
@@ -123,6 +136,16 @@ def _raw_outline(path: Path, lines: list[_Line], unsupported: Counter[str]) -> l
         elif name in _NOT_SIMULATED:
             unsupported[_NOT_SIMULATED[name][0]] += _in_service(name, records)
     return [*kept, (kept[-1][0], "0 / END OF DATA"), (kept[-1][0], "Q")]
+
+
+def _check_order(place: str, end: str, names: list[str], position: int) -> None:
+    """Refuse a section end whose comment shows that a section is missing or doubled."""
+    stated = re.search(r"END OF (.*?) DATA", end.upper())
+    if stated and stated[1] in names and position < len(names) and stated[1] != names[position]:
+        raise ValueError(
+            f"{place}: this ends the {stated[1]} data, where the {names[position]} data should "
+            "end. Every section, even an empty one, ends with one line that holds 0"
+        )
 
 
 def _revision(path: Path, header: _Line) -> int:

@@ -41,9 +41,13 @@ def read_lines(path: Path) -> list[str]:
     text = _decode(data).rstrip("\0").translate(_PLAIN)
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; export the case as text, or unpack it")
+    lines = re.split(r"\r*\n|\r", text)
+    if "\x1b" in text:
+        count = next(k for k, line in enumerate(lines, start=1) if "\x1b" in line)
+        raise ValueError(f"{path}, line {count}: there are terminal escape codes; remove them")
     if not text.strip():
         raise ValueError(f"{path} is empty")
-    return re.split(r"\r*\n|\r", text)
+    return lines
 
 
 def _decode(data: bytes) -> str:
