@@ -58,12 +58,30 @@ def test_equal_area_criterion_with_an_infinite_bus():
         (KUNDUR, 7, None, 0.4944, 0.01),
         (KUNDUR, 7, (7, 8, 1), 0.4397, 0.01),
         (NPCC, 1, None, 0.2065, 0.01),
+        # With a step of 1/240 s, ANDES recovers 0.3 % below these two and is lost 0.3 % above.
+        (WECC, 30, None, 0.19368, 0.003),
+        (NPCC, 30, None, 0.20746, 0.003),
     ],
 )
 def test_clearing_times_agree_with_andes(files, bus, trip, time, tolerance):
     grid = power.read_grid(*map(case, files))
     problem = power.fault_problem(grid, power.Fault(bus, 0.05, trip=trip), relative=False)
     assert_critical(problem, time, tolerance * time)
+
+
+def test_saturation_resistance_and_sexs_agree_with_andes():
+    grid, units = power.read_grid(*map(case, KUNDUR)), []
+    for unit in grid.generators:
+        exciter = replace(unit.exciter, E1=2, SE1=0.05, E2=3, SE2=0.3)
+        if unit.bus <= 2:
+            exciter = power.SEXS(TA_TB=0.2, TB=10, K=100, TE=0.1, EMIN=0, EMAX=3.5)
+        machine = replace(unit.machine, Ra=0.003, S10=0.1, S12=0.4)
+        units.append(replace(unit, machine=machine, exciter=exciter))
+    grid = replace(grid, generators=units)
+    run = mc.simulate(power.fault_problem(grid, power.Fault(8, 0.15), horizon=2.0))
+    final = [angle[-1] for angle in power.rotor_angles(grid, run).values()]
+    # From ANDES on the same data, with a step of 1/960 s.
+    assert final == pytest.approx([0.0, -0.265667, -0.178748, 0.100052], abs=3e-4)
 
 
 def test_npcc_has_the_states_that_andes_counts():
