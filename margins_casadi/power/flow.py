@@ -77,8 +77,26 @@ def power_flow(grid: Grid) -> PowerFlow:
 
 def _equations(grid: Grid, slack_angle: float) -> ca.Function:
     """Return the mismatch and its Jacobian in the magnitudes, angles, and generators' P and Q."""
+    size, count = len(grid.buses), len(grid.generators)
+    # MX keeps each sparse product as one node, which makes the Jacobian quick to build.
+    unknowns = ca.MX.sym("unknowns", 2 * size + 2 * count)
+    magnitude, angle, outputs = ca.vertsplit(unknowns, [0, size, 2 * size, unknowns.numel()])
+    active, reactive, scheduled = _units(grid).call([magnitude, outputs])
+    real, imag = magnitude * ca.cos(angle), magnitude * ca.sin(angle)
+    current_real, current_imag = currents(*admittance(grid, grid.branches), real, imag)
+    mismatch = ca.vertcat(
+        real * current_real + imag * current_imag + active,
+        imag * current_real - real * current_imag + reactive,
+        angle[positions(grid)[grid.slack]] - slack_angle,
+        scheduled,
+    )
+    return ca.Function("power_flow", [unknowns], [mismatch, ca.jacobian(mismatch, unknowns)])
+
+
+def _units(grid: Grid) -> ca.Function:
+    """Return the net P and Q that the units draw from each bus, and their schedule."""
     index, count = positions(grid), len(grid.generators)
-    magnitude, angle = ca.SX.sym("v", len(index)), ca.SX.sym("a", len(index))
+    magnitude = ca.SX.sym("v", len(index))
     p, q = ca.SX.sym("p", count), ca.SX.sym("q", count)
     voltages = dict(zip(grid.buses, ca.vertsplit(magnitude), strict=True))
     outputs = list(zip(ca.vertsplit(p), ca.vertsplit(q), strict=True))
@@ -92,17 +110,8 @@ def _equations(grid: Grid, slack_angle: float) -> ca.Function:
     for unit, (unit_p, unit_q) in zip(grid.generators, outputs, strict=True):
         active[index[unit.bus]] -= unit_p
         reactive[index[unit.bus]] -= unit_q
-
-    real, imag = magnitude * ca.cos(angle), magnitude * ca.sin(angle)
-    current_real, current_imag = currents(*admittance(grid, grid.branches), real, imag)
-    mismatch = ca.vertcat(
-        real * current_real + imag * current_imag + ca.vcat(active),
-        imag * current_real - real * current_imag + ca.vcat(reactive),
-        angle[index[grid.slack]] - slack_angle,
-        *schedule(grid, grid.generators, outputs, voltages),
-    )
-    unknowns = ca.vertcat(magnitude, angle, p, q)
-    return ca.Function("power_flow", [unknowns], [mismatch, ca.jacobian(mismatch, unknowns)])
+    results = active, reactive, schedule(grid, grid.generators, outputs, voltages)
+    return ca.Function("units", [magnitude, ca.vertcat(p, q)], [ca.vcat(part) for part in results])
 
 
 def _newton(
