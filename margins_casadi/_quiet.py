@@ -83,4 +83,4 @@ def cause(error: BaseException) -> str:
     lines = [re.sub(r"^.*?\.[ch]pp:\d+: ?", "", line) for line in str(error).splitlines()]
     lines = [line.strip() for line in lines if line.strip()] or [type(error).__name__]
     named = [line for line in lines if re.search("Unknown option|returned|Illegal type", line)]
-    return (named or lines[-1:])[0].removesuffix(" Consult CVODES documentation.")
+    return re.sub(r"\.? Consult \w+ documentation.*", "", (named or lines[-1:])[0])

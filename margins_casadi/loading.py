@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import os
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -47,6 +48,11 @@ def load_model(name_or_path: str | os.PathLike[str], /, **options: Any) -> Probl
     ValueError
         If there is no such model, or it has no such option or returns no `Problem`.
     """
+    return build(model_function(name_or_path), options)
+
+
+def model_function(name_or_path: str | os.PathLike[str]) -> Callable[..., Any]:
+    """Run a model file, and return its ``problem``."""
     if not isinstance(name_or_path, str | os.PathLike):
         raise ValueError(f"a model is given by its name or path, not {name_or_path!r}")
     models = bundled()
@@ -57,18 +63,23 @@ def load_model(name_or_path: str | os.PathLike[str], /, **options: Any) -> Probl
             f"unknown model {str(name_or_path)!r}: it is neither a file nor one of "
             f"{', '.join(models)}"
         )
-    build = getattr(_execute(path.resolve()), "problem", None)
-    if not callable(build):
+    function: Callable[..., Any] | None = getattr(_execute(path.resolve()), "problem", None)
+    if not callable(function):
         raise ValueError(f"{path} must define a function problem() that returns a Problem")
-    signature = inspect.signature(build)
+    return function
+
+
+def build(function: Callable[..., Any], options: Mapping[str, Any]) -> Problem:
+    """Call a model's ``problem`` with options."""
+    signature = inspect.signature(function)
     try:
         signature.bind(**options)
     except TypeError as error:
         known = ", ".join(signature.parameters) or "none"
-        raise ValueError(f"{path.name}: problem() {error}; its options are: {known}") from None
-    problem = build(**options)
+        raise ValueError(f"the model's problem() {error}; its options are: {known}") from None
+    problem = function(**options)
     if not isinstance(problem, Problem):
-        raise ValueError(f"{path}: problem() must return a Problem, not {type(problem).__name__}")
+        raise ValueError(f"problem() must return a Problem, not {type(problem).__name__}")
     return problem
 
 

@@ -158,6 +158,14 @@ class Branch:
         weights = LU(self._by_unknowns(u, p)).solve(seed, transposed=True)
         return np.asarray(-(self._by_parameters(u, p).T @ weights))
 
+    def fold_normal(self, end: BranchEnd) -> Array:
+        """Return a normal of the fold: the direction in which p moves u without bound."""
+        lu = LU(self._by_unknowns(end.unknowns, end.p))
+        left = np.random.default_rng(0).standard_normal(end.unknowns.size)
+        for _ in range(2):
+            left = lu.solve(left / np.abs(left).max(), transposed=True)
+        return np.asarray(self._by_parameters(end.unknowns, end.p).T @ left)
+
     def derivative(self, u: Array, p: Array) -> Array:
         """Return du/dp."""
         return -LU(self._by_unknowns(u, p)).solve(dense(self._by_parameters(u, p)))

@@ -21,7 +21,7 @@ from margins_casadi.flow.stepper import Stepper
 from margins_casadi.flow.system import System
 from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 DEFAULT_RTOL = 1e-10
 _PILOT_RTOL = 1e-6
@@ -42,7 +42,7 @@ class Flow:
         self.model, self.settings, self.problem = model, settings, model.problem
         self.rtol = settings.rtol or DEFAULT_RTOL
         self.slack = None if model.slack is None else Slack(model.slack)
-        self._periods = Periods(model.after)
+        self.periods = Periods(model.after)
         self._steppers: dict[System, Stepper] = {}
         self.extras: dict[object, object] = {}
 
@@ -179,7 +179,7 @@ class Flow:
 
     def _watch(self, point: OperatingPoint, march: March) -> tuple[Verdict, Approach | None]:
         model = self.model
-        settling = SettlingWatch(model, self._periods, point, march) if model.settles else None
+        settling = SettlingWatch(model, self.periods, point, march) if model.settles else None
         limits = LimitWatch(model, self.slack, point, march) if self.slack else None
         verdict = limits.see(march.leg.times[0], march.leg.states[0]) if limits else None
         if limits and settling:

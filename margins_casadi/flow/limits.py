@@ -13,7 +13,7 @@ from margins_casadi.flow.model import Model, OperatingPoint
 from margins_casadi.flow.numeric import Buffered, symbols_like
 from margins_casadi.flow.run import Approach, Verdict
 from margins_casadi.flow.stepper import GRID
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 
 class Slack:

@@ -9,7 +9,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.flow.run import Leg, Verdict
 from margins_casadi.flow.stepper import GRID, Stepper, Stretch
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 # The effort after which a run is undecided: about 2000 oscillations.
 MAX_STRETCHES = 500

@@ -121,7 +121,7 @@ class Model:
     @cached_property
     def nominal(self) -> OperatingPoint:
         """The nominal operating point. Raises `NoEquilibriumError` unless it is stable."""
-        point = self._point(self.branch.origin, self.problem.nominal)
+        point = self.point(self.branch.origin, self.problem.nominal)
         try:
             for system, state in self.equilibria(point):
                 self._require_stable(self.linearise(system, state, point.q), state, point)
@@ -154,7 +154,8 @@ class Model:
             f"{value:.4g}; {cure}"
         )
 
-    def _point(self, unknowns: Array, p: Array) -> OperatingPoint:
+    def point(self, unknowns: Array, p: Array) -> OperatingPoint:
+        """Return the operating point that a solution of the branch's equations describes."""
         point = OperatingPoint(p, unknowns, *self._setting(unknowns[: self.branch.size], p))
         if (point.times < 0).any() and np.array_equal(p, self.problem.nominal):
             raise ValueError(
@@ -167,7 +168,7 @@ class Model:
         if np.array_equal(p, self.nominal.p):
             return self.nominal
         found = self.branch.follow(p)
-        return found if isinstance(found, BranchEnd) else self._point(found, p)
+        return found if isinstance(found, BranchEnd) else self.point(found, p)
 
     def equilibria(self, point: OperatingPoint) -> list[tuple[System, Array]]:
         """List the equilibria that a run relies on, each with its system."""
@@ -189,6 +190,11 @@ class Model:
         return (
             "unstable" if "unstable" in found else "marginal" if "marginal" in found else "stable"
         )
+
+    def least_stable(self, point: OperatingPoint) -> tuple[Linearisation, System, Array]:
+        """Return the one of the point's equilibria that has the rightmost eigenvalue."""
+        found = [(self.linearise(*each, point.q), *each) for each in self.equilibria(point)]
+        return max(found, key=lambda it: it[0].eigenvalues.real.max())
 
     @cached_property
     def _setting_jacobian(self) -> Jacobian:
@@ -219,7 +225,9 @@ class Model:
         recovery = self.problem.recovery
         if not isinstance(recovery, StaysWithin):
             return None
-        both = ca.vertcat(recovery.upper - recovery.expr, recovery.expr - recovery.lower)
+        both = ca.vertcat(
+            ca.DM(recovery.upper) - recovery.expr, recovery.expr - ca.DM(recovery.lower)
+        )
         x, z, q = self._inputs
         slack = ca.densify(both[self._finite_limits.tolist()])
         return expanded(ca.Function("slack", [ca.vertcat(x, z), q], [slack]))

@@ -14,7 +14,7 @@ from margins_casadi._checks import Array
 from margins_casadi.flow.march import March
 from margins_casadi.flow.run import Verdict
 from margins_casadi.flow.stepper import GRID
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 _RTOL = 1e-12
 _WINDOW = 4  # stretches

@@ -10,7 +10,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.flow.equilibrium import BranchEnd
 from margins_casadi.flow.model import OperatingPoint
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 Cause = Literal["", "fold", "unstable", "limit", "slip", "escape", "attractor"]
 

@@ -12,7 +12,7 @@ from margins_casadi.flow.poles import Periods
 from margins_casadi.flow.run import Verdict
 from margins_casadi.flow.stability import Linearisation
 from margins_casadi.recovery import Settles
-from margins_casadi.results import Outcome
+from margins_casadi.trajectory import Outcome
 
 # Stretches after which a run that is still open is examined for a slow oscillation or a drift.
 _REVIEWS = (24, 48, 96, 192, 384)
@@ -47,6 +47,9 @@ class SettlingWatch:
             return Verdict(Outcome.RECOVERED, "it settles at the equilibrium")
         if self._captured_elsewhere(tail):
             return Verdict(Outcome.LOST, "it settles at another equilibrium", "attractor")
+        if len(self._march.leg.calls) >= _REVIEWS[0] // 2:
+            # At a loose tolerance BDF keeps a lightly damped mode ringing for ever.
+            self._march.rtol = min(self._march.rtol, 1e-8)
         if len(self._march.leg.calls) in _REVIEWS:
             return self._drifts() or oscillation.judge(self._march, self._nearly_linear)
         return None

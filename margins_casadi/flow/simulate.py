@@ -12,7 +12,7 @@ from margins_casadi.flow.flow import Flow
 from margins_casadi.flow.model import OperatingPoint
 from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem
-from margins_casadi.results import Outcome, Trajectory
+from margins_casadi.trajectory import Outcome, Trajectory
 
 
 def simulate(

@@ -64,6 +64,20 @@ class Linearisation:
         mode = np.r_[right[:, k], self._following @ right[:, k]]
         return complex(values[k]), mode, np.r_[over_x, over_z]
 
+    def sole_unstable_mode(self) -> tuple[float, Array, Array] | None:
+        """Return the rate and the right and left vectors over x, if just one real mode grows."""
+        values = self.eigenvalues
+        growing = values[values.real > 1e-6 * np.abs(values).max()]
+        if growing.size != 1:
+            return None
+        value, right, left = self.rightmost()
+        return value.real, right[: self.nx].real, left[: self.nx].real
+
+    def real_modes(self) -> Array:
+        """Return the left eigenvectors of the modes that do not oscillate, as rows."""
+        values, vectors = np.linalg.eig(self._reduced.T)
+        return np.asarray(vectors.T[values.imag == 0].real)
+
     @cached_property
     def stability(self) -> Stability:
         """Whether every mode decays."""

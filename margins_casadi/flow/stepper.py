@@ -22,6 +22,8 @@ from margins_casadi.integrator import Integrator
 
 # Output points of one call.
 GRID = 64
+# Whatever max_num_steps says, the backward pass gets 500 steps between two checkpoints.
+_ADJOINT_OPTIONS = {"steps_per_checkpoint": 12, "max_step_size": 1 / 40}
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,9 @@ class Stepper:
             "abstol": rtol,
             "max_num_steps": 200_000 if adjoint else 20_000 if patient else 300,
             "linear_solver": "csparse",
-            "steps_per_checkpoint": 2000 if adjoint else 20,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
+            **(_ADJOINT_OPTIONS if adjoint else {}),
             **self.settings.options,
         }
         grid = [1.0] if adjoint else np.linspace(0, 1, GRID + 1)[1:].tolist()
@@ -176,7 +178,9 @@ class Stepper:
         call, nx = self._buffers[rtol, True, True], self.system.nx
         x, z, p = self._arguments(state, q, centre, scale)
         seed = (seed * scale[:nx])[self._order[:nx]]
-        size = np.abs(seed).max() or 1.0
+        # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
+        # tolerance above its rounding error.
+        size = (np.abs(seed).max() or 1.0) * max(1.0, 1e-8 / rtol)
         call.inputs[call.function.index_in("adj2_xf")][:nx] = seed / size
         with quiet():
             by_x, _, by_p, *_ = call(np.r_[x, 0], z, p)

@@ -56,6 +56,21 @@ class System:
         """Return the derivative of `residual` with respect to q."""
         return self._jacobian("constants", state, q)
 
+    @cached_property
+    def _bilinear_gradient(self) -> Buffered:
+        x, z, q, ode, alg = self.symbolic()
+        state = ca.vertcat(x, z)
+        left, right = (self.kind.sym(name, state.numel()) for name in ("left", "right"))
+        form = ca.dot(left, ca.jtimes(ca.vertcat(ode, alg), state, right))
+        gradient = ca.densify(ca.gradient(form, ca.vertcat(state, q)))
+        return Buffered(ca.Function("bilinear", [state, q, left, right], [gradient]))
+
+    def eigenvalue_gradient(self, state: Array, q: Array, left: Any, right: Any) -> list[Array]:
+        """Return the gradients in the state and in q of an eigenvalue's real part."""
+        (real,) = self._bilinear_gradient(state, q, left.real, right.real)
+        (imaginary,) = self._bilinear_gradient(state, q, left.imag, right.imag)
+        return np.split(real - imaginary, [state.size])
+
     def equilibrium(self, guess: Array, q: Array) -> Array | None:
         """Return an equilibrium near `guess`, or None."""
         return newton(lambda s: self.residual(s, q), lambda s: self.jacobian(s, q), guess)

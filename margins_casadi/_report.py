@@ -1,0 +1,72 @@
+"""Results as text for people."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+_MOST_ROWS = 12
+
+
+def table(rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> list[str]:
+    """Align rows of cells: text to the left, numbers to the right."""
+    cells = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if i in text_columns else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def _footer(answer: Any) -> list[str]:
+    counts, settings = answer.counts, answer.settings
+    how = [f"method {settings['method']}"] if "method" in settings else []
+    how += [f"QP {settings['qp']}"] if "qp" in settings else []
+    work = f"{counts.simulations} simulations, {counts.sensitivities} sensitivity solves"
+    lines = [f"Work: {', '.join([*how, work])}, {answer.timings.total:.2f} s"]
+    return lines + [f"Note: {note}" for note in answer.notes]
+
+
+def of_result(result: Any) -> str:
+    """Describe a `Result`."""
+    if not result.converged:
+        return "\n".join([f"No margin ({result.status}): {result.message}", *_footer(result)])
+    on_ray = "direction" in result.settings
+    title = "Distance to the boundary" if on_ray else "Safety margin"
+    tol = result.settings.get("tol", 1e-5)
+    digits = max(3, round(-math.log10(tol)))
+    rows = [["parameter", "nominal", "boundary", "change", "share"]]
+    moved = [item for item in result.shares.items() if item[1] or len(result.names) <= 4]
+    for name, share in moved[:_MOST_ROWS]:
+        i = result.names.index(name)
+        start, end = result.nominal[i], result.point[i]
+        rows.append([name, f"{start:.7g}", f"{end:.7g}", f"{end - start:+.4g}", f"{share:.1%}"])
+    lines = [f"{title}: {result.margin:.{digits}g}", ""]
+    lines += [f"  {line}" for line in table(rows)]
+    if rest := [share for _, share in moved[_MOST_ROWS:]]:
+        lines.append(f"  and {len(rest)} more, with {sum(rest):.1%} together")
+    lines.append("")
+    if result.mechanism is not None:
+        lines.append(f"Recovery is lost: {result.mechanism}")
+    if result.alternatives:
+        margins = ", ".join(f"{other.margin:.{digits}g}" for other in result.alternatives)
+        lines.append(f"Other local closest points: at {margins}")
+    lines += _footer(result)
+    nearer = "a narrow gap could have been missed" if on_ray else "a nearer boundary may exist"
+    return "\n".join([*lines, f"This is a search, not a proof: {nearer}."])
+
+
+def of_curve(curve: Any) -> str:
+    """Describe a `Curve`."""
+    lines = [] if curve.converged else [f"Incomplete trace ({curve.status}): {curve.message}"]
+    if count := len(curve.points):
+        lines += [f"Recovery boundary: {count} points; ends: {', '.join(curve.ends)}", ""]
+        shown = sorted({round(i * (count - 1) / (_MOST_ROWS - 1)) for i in range(_MOST_ROWS)})
+        rows = [[str(i + 1), *(f"{value:.7g}" for value in curve.points[i])] for i in shown]
+        lines += [f"  {line}" for line in table([["point", *curve.names], *rows], ())]
+        lines.append("")
+    return "\n".join(lines + _footer(curve))

@@ -1,0 +1,156 @@
+"""Dataclasses to and from versioned, strict JSON. docs/files.md gives the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+import math
+import os
+import platform
+import types
+import typing
+import uuid
+from collections.abc import Mapping
+from enum import Enum
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+FORMAT_VERSION = 1
+_PREFIX = "margins_casadi."
+T = TypeVar("T")
+
+
+class NewerFormatError(ValueError):
+    """A file was written by a later release."""
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that decide the numbers."""
+    found = {"python": platform.python_version()}
+    for package in ("margins_casadi", "casadi", "numpy", "scipy"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def plain(value: Any) -> Any:
+    """Return a value as the data of strict JSON. What has no such form becomes its type's name."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
+    if isinstance(value, Enum):
+        return value.value
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else type(value).__qualname__
+
+
+def document(record: Any, **derived: Any) -> dict[str, Any]:
+    """Return a record's fields under the name and version of its format."""
+    header = {"format": _PREFIX + type(record).__name__, "format_version": FORMAT_VERSION}
+    return {**header, **derived, **plain(record)}
+
+
+def write(path: str | os.PathLike[str], data: Any) -> None:
+    """Write JSON so that a reader, or a crash, sees the old file or the whole new one."""
+    text = json.dumps(data, indent=1, allow_nan=False) + "\n"
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        target.write_text(text, encoding="utf-8")  # a pipe or a device must not be replaced
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def load(kind: type[T], path: str | os.PathLike[str]) -> T:
+    """Read a record of the given class."""
+    damaged = f"{path} is damaged, so restore it or repeat the search"
+    try:
+        data = json.loads(Path(path).read_bytes(), parse_constant=_refuse)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{damaged}: it is not strict JSON ({error})") from None
+    name = data.get("format") if isinstance(data, dict) else None
+    if not isinstance(name, str) or not name.startswith(_PREFIX):
+        raise ValueError(f"{path} is not a file of margins_casadi: it names no such format")
+    version = data.get("format_version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{damaged}: its format_version is {version!r}")
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads: upgrade margins_casadi"
+        )
+    if (held := name.removeprefix(_PREFIX)) != kind.__name__:
+        raise ValueError(f"{path} holds a {held}, not a {kind.__name__}: use {held}.load")
+    try:
+        record: T = _restore(kind, data, "the file")
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(f"{damaged}: {error}") from None
+    return record
+
+
+def _refuse(constant: str) -> None:
+    raise ValueError(f"it holds {constant}")
+
+
+_hints = functools.cache(typing.get_type_hints)
+
+
+def _restore(kind: Any, data: Any, name: str) -> Any:
+    """Build a value of the annotated type, refusing data of another shape."""
+    origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+
+    def expect(*allowed: type) -> None:
+        if type(data) not in allowed:
+            raise ValueError(f"{name} holds {data!r:.40}")
+
+    if kind is Any:
+        return data
+    if origin in (types.UnionType, typing.Union):
+        return None if data is None else _restore(arguments[0], data, name)
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
+        expect(dict)
+        if missing := [key for key in _hints(kind) if key not in data]:
+            raise ValueError(f"{name} lacks {', '.join(missing)}")
+        return kind(**{key: _restore(hint, data[key], key) for key, hint in _hints(kind).items()})
+    if origin is tuple:
+        expect(list)
+        return tuple(_restore(arguments[0], item, name) for item in data)
+    if origin is Mapping:
+        expect(dict)
+        return {key: _restore(arguments[1], item, name) for key, item in data.items()}
+    if kind is float:
+        if data not in (None, "inf", "-inf"):
+            expect(int, float)
+        return math.nan if data is None else float(data)
+    if kind is complex:
+        return complex(*_restore(tuple[float, ...], data, name))
+    if kind in (int, str):
+        expect(kind)
+        return data
+    if isinstance(kind, type) and issubclass(kind, Enum):
+        return kind(data)
+    expect(list)
+    return np.array(data, dtype=float)

@@ -1,0 +1,123 @@
+"""Options and output that the commands share."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from margins_casadi import _storage
+from margins_casadi.integrator import Integrator
+from margins_casadi.results import Curve, Iteration, Result
+from margins_casadi.search.api import METHODS
+
+
+def add_command(
+    commands: Any, name: str, text: str, run: Callable[[Namespace], int]
+) -> ArgumentParser:
+    """Add a command; `run` returns its exit status."""
+    description = f"{text[0].upper()}{text[1:]}."
+    parser: ArgumentParser = commands.add_parser(
+        name, help=text, description=description, allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_search_options(parser: ArgumentParser, tol: float | None = 1e-5) -> Any:
+    """Add the options of every search, and return their group."""
+    group = parser.add_argument_group("search")
+    group.add_argument("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s")
+    default = "" if tol is None else " (default: %(default)g)"
+    group.add_argument("--tol", type=float, default=tol, help=f"relative accuracy{default}")
+    group.add_argument("--epsilon", type=float, help="the paper's target for G")
+    group.add_argument("--max-iterations", type=int, default=100, metavar="N", help="default: 100")
+    group.add_argument("--rtol", type=float, help="the integrator's tolerance, at most")
+    group.add_argument("--jit", action="store_true", help="compile the model (needs a C compiler)")
+    return group
+
+
+def search_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords that `add_search_options` stands for."""
+    options = {key: getattr(arguments, key) for key in ("method", "epsilon", "max_iterations")}
+    options |= {} if arguments.tol is None else {"tol": arguments.tol}
+    return options | {"integrator": Integrator(rtol=arguments.rtol, jit=arguments.jit)}
+
+
+def add_output_options(parser: ArgumentParser, saved: str = "the result, as JSON") -> None:
+    """Add ``--json``, ``--out`` and ``--plot``."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object, not the report")
+    group.add_argument("--out", type=Path, metavar="FILE", help=f"save {saved}")
+    group.add_argument("--plot", type=Path, metavar="FILE", help="save a figure (.png, .pdf, .svg)")
+
+
+def check_outputs(*paths: Path | None, plot: Path | None) -> None:
+    """Refuse a file that could not be written, before any time is spent."""
+    if plot is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"--plot {plot}: end the name in .png, .pdf or .svg")
+    for path in filter(None, (*paths, plot)):
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder: name a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[Iteration], object] | None]:
+    """Yield a search's ``progress``, which draws on standard error if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        desc="searching", bar_format="{desc}: {n} iterates in {elapsed}{postfix}", leave=False
+    ) as bar:
+
+        def show(entry: Iteration) -> None:
+            text = f"distance {entry.distance:.6g}, {entry.simulations} simulations"
+            bar.set_postfix_str(text, refresh=False)
+            bar.update()
+
+        yield show
+
+
+def save_figure(
+    path: Path, draw: Callable[[Any], object], size: tuple[float, float] = (6, 4.5)
+) -> None:
+    """Draw on new axes and save them, with no display."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    draw(figure.subplots())
+    figure.savefig(path, dpi=200)
+
+
+def deliver(
+    arguments: Namespace,
+    answer: Result | Curve,
+    draw: Callable[[Any], object],
+    report: str | None = None,
+    **extra: Any,
+) -> int:
+    """Print and save an answer, and return the exit status. `extra` goes into the JSON."""
+    data = answer.to_dict() | extra
+    if arguments.json:
+        print(json.dumps(data, allow_nan=False))
+    elif answer.converged:
+        print(answer if report is None else report)
+    if arguments.out:
+        _storage.write(arguments.out, data)
+    if not answer.converged:
+        print(f"margins: {' '.join(answer.message.split())}", file=sys.stderr)
+        return 1
+    if arguments.plot:
+        save_figure(arguments.plot, draw)
+    return 0

@@ -1,0 +1,143 @@
+"""G and DG as CasADi Functions."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi._quiet import cause, quiet
+from margins_casadi.flow.derivatives import DerivativeError
+from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.peak_graph import peak_function
+from margins_casadi.flow.run import Run
+from margins_casadi.flow.tangent_graph import TangentGraph
+from margins_casadi.integrator import Integrator
+from margins_casadi.problem import Problem
+
+
+class Reciprocal:
+    """The graphs behind G and DG for one flow."""
+
+    def __init__(self, flow: Flow) -> None:
+        self._graph = TangentGraph(flow, flow.settings.rtol or (1e-10 if flow.model.nz else 1e-11))
+        self._peak = peak_function(self._graph)
+
+    @staticmethod
+    def of(flow: Flow) -> Reciprocal:
+        """Return the graphs of a flow, which keeps them."""
+        found = flow.extras.get(Reciprocal)
+        if not isinstance(found, Reciprocal):
+            found = flow.extras[Reciprocal] = Reciprocal(flow)
+        return found
+
+    @cached_property
+    def _norm_gradient(self) -> ca.Function:
+        """``(p, guess, time, peak) ->`` the gradient of the sensitivity's norm at that time.
+
+        By the envelope theorem this is the gradient of the peak. It is an adjoint solve over
+        each column of the forward sensitivities.
+        """
+        graph, nx = self._graph, self._graph.nx
+        inputs = graph.disturb.mx_in()
+        _, q, dq, _, _, *frame = inputs
+        time = ca.MX.sym("time")
+        start = graph.disturb(*inputs)
+        end = graph.advance(graph.model.after, start, q, dq, (time, 0), frame, grid=False)
+        norm = ca.Function("norm", [*inputs, time], [ca.norm_1(end[nx : 2 * nx])])
+
+        p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
+        q, home, start, times, dq, _, dstart, dtimes = graph.setting(p, guess)
+        centre, scale = (ca.stop_diff(value, 1) for value in graph.frame(home, start))
+        until = ca.if_else(time >= times[-1], times[-1], time)
+        norms = norm.map(graph.m)(
+            graph.stack(start, dstart), q, dq, times, dtimes, centre, scale, until
+        )
+        # The adjoint grows as the peak does; this seed keeps it clear of its rounding error.
+        peak = ca.MX.sym("peak")
+        seed = 1e-3 / peak
+        gradient = ca.jtimes(ca.sum2(norms), p, seed, True) / seed
+        return ca.Function("norm_gradient", [p, guess, time, peak], [ca.densify(gradient)])
+
+    def at(self, run: Run) -> tuple[float, Array]:
+        """Return G and DG at the parameter value of a run that recovers."""
+        guess = run.operating.unknowns
+        try:
+            with quiet():
+                peak, time, _ = self._peak(run.p, guess)
+                gradient = (
+                    self._norm_gradient(run.p, guess, time, float(peak) or 1.0).full().ravel()
+                )
+        except RuntimeError as error:
+            raise DerivativeError(f"the sensitivities failed: {cause(error)}") from None
+        if not np.isfinite(gradient).all() or not np.isfinite(float(peak)):
+            raise DerivativeError("the sensitivities are not finite")
+        if float(peak) == 0:
+            return np.inf, np.zeros(gradient.size)
+        return 1 / float(peak), -gradient / float(peak) ** 2
+
+    @cached_property
+    def functions(self) -> tuple[ca.Function, ca.Function]:
+        """G and DG."""
+        graph = self._graph
+        p, guess = (ca.MX.sym(name, graph.setting.numel_in(i)) for i, name in enumerate("pu"))
+        peak, time, returned = self._peak(p, guess)
+        sign = 2 * returned - 1
+        slope = -sign * self._norm_gradient(p, guess, time, peak) / peak**2
+
+        def function(name: str, value: ca.MX, options: dict[str, object]) -> ca.Function:
+            inner = ca.Function("inner", [p, guess], [value])
+            nothing = ca.Function("nothing", [p, guess], [ca.MX(ca.DM.nan(value.numel()))])
+            choice = ca.Function.if_else("choice", inner, nothing)
+            output = ca.MX(choice(*self._guess(p)))
+            # The search for the peak is not to be differentiated.
+            options |= {"enable_forward": False, "enable_reverse": False, "never_inline": True}
+            return ca.Function(name, [p], [output], ["p"], [name], options)
+
+        dg = function("DG", slope, {"enable_jacobian": False, "enable_fd": True})
+        inputs = [p, ca.MX.sym("out_G", ca.Sparsity(1, 1))]
+        jacobian = ca.Function("jac_G", inputs, [dg(p).T], ["p", "out_G"], ["jac_G_p"])
+        return function("G", sign / peak, {"custom_jacobian": jacobian, "jac_penalty": 0}), dg
+
+    def _guess(self, p: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
+        """Return whether p is in bounds and has an operating point, p, and that point."""
+        problem = self._graph.model.problem
+        lower, upper = problem.bounds or (-np.inf, np.inf)
+        within = ca.fmin(ca.fmax(p, lower), upper)
+        guess, found = self._graph.unknowns(within)
+        return ca.logic_and(found, ca.mmin(within == p)), p, guess
+
+
+def reciprocal_sensitivity(
+    problem: Problem, *, integrator: Integrator | None = None
+) -> tuple[ca.Function, ca.Function]:
+    """Return the paper's function G and its gradient DG.
+
+    ``G(p) = 1 / sup ||dx(t)/dp||`` over the time after the disturbance, with the entrywise
+    1-norm. It is positive in the recovery region and falls to zero at a boundary made by a
+    saddle. Both Functions are pure MX graphs: they pickle, can be called in other graphs, and
+    ``ca.gradient(G(p), p)`` is ``DG(p)``. Second derivatives are finite differences of DG.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system and its disturbance.
+    integrator : Integrator, optional
+        The integrator's settings. The default ``rtol`` is 1e-11, or 1e-10 for a DAE.
+
+    Returns
+    -------
+    G, DG : casadi.Function
+        Functions of p, giving a scalar and a column.
+
+    Notes
+    -----
+    Where the run is not seen to recover, G is the negative of that reciprocal, over the time
+    simulated; only its sign has a meaning there. Outside the bounds, and where the equilibrium
+    is gone, both are NaN. If the integrator fails, CasADi raises RuntimeError. `simulate` has
+    the more careful recovery test.
+    """
+    with quiet():
+        return Reciprocal.of(Flow.of(problem, integrator)).functions

@@ -1,0 +1,340 @@
+"""The three public searches: they check their arguments, run a method and build the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from margins_casadi import _checks as check
+from margins_casadi import _storage
+from margins_casadi._quiet import interruptible
+from margins_casadi.flow.derivatives import DerivativeError
+from margins_casadi.flow.equilibrium import NoEquilibriumError
+from margins_casadi.flow.flow import Flow
+from margins_casadi.integrator import Integrator
+from margins_casadi.problem import Problem
+from margins_casadi.results import Curve, Iteration, MarginError, Result, Status
+from margins_casadi.search import qp as qps
+from margins_casadi.search import trace
+from margins_casadi.search.closest import Closest
+from margins_casadi.search.context import Context, Failure, Found
+from margins_casadi.search.paper import Paper
+from margins_casadi.search.ray import boundary_on_ray
+from margins_casadi.search.space import Space
+from margins_casadi.trajectory import Outcome
+
+METHODS = ("safeguarded", "paper")
+Answer = TypeVar("Answer", Result, Curve)
+Progress = Callable[[Iteration], object]
+
+
+def safety_margin(
+    problem: Problem,
+    *,
+    method: str = "safeguarded",
+    qp: str | qps.QPBackend | None = None,
+    qp_options: Mapping[str, Any] | None = None,
+    metric: Any = None,
+    tol: float = 1e-5,
+    epsilon: float | None = None,
+    starts: Any = None,
+    max_iterations: int = 100,
+    integrator: Integrator | None = None,
+    progress: Progress | None = None,
+    error_on_fail: bool = True,
+) -> Result:
+    """Find the point of the recovery boundary that is closest to the nominal value.
+
+    This is a search, not a proof: it returns the nearest of the closest points that it finds.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system and its disturbance.
+    method : {"safeguarded", "paper"}
+        The dependable SQP, or the paper's iteration as printed.
+    qp : str or QPBackend, optional
+        ``"closed_form"`` (the default without bounds), ``"qpoases"`` (the default with them),
+        another CasADi conic plugin, or an object with ``solve(qp)``.
+    qp_options : mapping, optional
+        Raw options of the plugin, merged over those that make it tight and silent.
+    metric : array_like, optional
+        P in the distance ``sqrt(d @ P @ d)``: a matrix, or a vector for its diagonal.
+    tol : float, default 1e-5
+        The accuracy, relative to the margin.
+    epsilon : float, optional
+        The paper's target for G; by default ``tol * G(nominal) / 2``. The safeguarded method
+        has no use for it.
+    starts : int or sequence of directions, optional
+        By default the safeguarded method tries many directions. 1 is a single local search,
+        and another number takes that many of the default directions. Each direction of your
+        own is a vector or a parameter's name, such as ``"-p1"``.
+    max_iterations : int, default 100
+        The most iterations from one start.
+    integrator : Integrator, optional
+        The integrator's settings.
+    progress : callable, optional
+        Called with each `Iteration`.
+    error_on_fail : bool, default True
+        Raise if the search does not converge, instead of returning its result.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    MarginError
+        If the search does not converge.
+    ValueError
+        If an argument is malformed.
+    """
+    context, settings = _prepare(locals())
+    space = context.space
+    default = "qpoases" if space.bounded else "closed_form"
+    context.solver = qps.backend(default if qp is None else qp, qp_options, space.m)
+    given = _starts(space, starts)
+    if method == "paper" and given not in (None, 1):
+        raise ValueError("the paper's method has one start, the nominal value: drop starts=")
+    settings |= {"qp": qps.name_of(context.solver), "qp_options": qp_options, "starts": given}
+
+    def search() -> list[Found]:
+        if method == "safeguarded":
+            return Closest(context, given).search()
+        paper = Paper(context, epsilon)
+        return [paper.found(*paper.closest())]
+
+    return _conclude(Result, context, settings, lambda: _fields(context, search()), error_on_fail)
+
+
+def boundary_point(
+    problem: Problem,
+    direction: Any = None,
+    *,
+    method: str = "safeguarded",
+    metric: Any = None,
+    tol: float = 1e-5,
+    epsilon: float | None = None,
+    max_iterations: int = 100,
+    integrator: Integrator | None = None,
+    progress: Progress | None = None,
+    error_on_fail: bool = True,
+) -> Result:
+    """Find the recovery boundary on a ray from the nominal value.
+
+    The safeguarded method returns the first crossing that it finds on the ray. The paper's
+    applies Newton's method to G until G is at most `epsilon`.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system and its disturbance.
+    direction : array_like or str, optional
+        A vector of any length, or a parameter's name such as ``"p2"`` or ``"-p1"``. With a
+        single parameter the default is upwards.
+    method, metric, tol, epsilon, max_iterations, integrator, progress, error_on_fail
+        As for `safety_margin`.
+
+    Returns
+    -------
+    Result
+        Its ``margin`` is the distance along the ray.
+
+    Raises
+    ------
+    MarginError
+        If the search does not converge.
+    ValueError
+        If an argument is malformed.
+    """
+    context, settings = _prepare(locals())
+    if direction is None and context.space.m > 1:
+        raise ValueError(f"give a direction: a vector, or one of {', '.join(problem.names)}")
+    way = context.space.direction("direction", 1 if direction is None else direction)
+
+    def search() -> dict[str, Any]:
+        if method == "safeguarded":
+            return _fields(context, [boundary_on_ray(context, way)])
+        paper = Paper(context, epsilon)
+        return _fields(context, [paper.found(*paper.on_ray(way), way)])
+
+    return _conclude(Result, context, settings | {"direction": way}, search, error_on_fail)
+
+
+def trace_boundary(
+    problem: Problem,
+    *,
+    step: float | None = None,
+    direction: Any = None,
+    max_points: int = 200,
+    method: str = "safeguarded",
+    metric: Any = None,
+    tol: float = 1e-5,
+    epsilon: float | None = None,
+    max_iterations: int = 100,
+    integrator: Integrator | None = None,
+    progress: Progress | None = None,
+    error_on_fail: bool = True,
+) -> Curve:
+    """Trace the recovery boundary of a problem with two parameters.
+
+    The trace goes both ways from one boundary point, each way until it meets the bounds, closes,
+    or has `max_points` points.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system and its disturbance.
+    step : float, optional
+        The distance between points: fixed for the paper's method, and the greatest for the
+        safeguarded one. By default a fortieth of the bounds' diagonal, or without bounds a
+        fifth of the distance to the first point, and at least 2 % of the nominal value's size.
+    direction : array_like or str, optional
+        Start where this ray meets the boundary, instead of at a closest point.
+    max_points : int, default 200
+        The most points in each direction.
+    method, metric, tol, epsilon, max_iterations, integrator, progress, error_on_fail
+        As for `safety_margin`. `tol` is relative to the first point's distance, or to the
+        step if that is longer.
+
+    Returns
+    -------
+    Curve
+
+    Raises
+    ------
+    MarginError
+        If no boundary is found, or the trace breaks off. Its ``result`` has the points so far.
+    ValueError
+        If an argument is malformed.
+    """
+    context, settings = _prepare(locals())
+    space = context.space
+    if space.m != 2:
+        raise ValueError(f"a trace needs exactly 2 parameters, but the problem has {space.m}")
+    way = None if direction is None else space.direction("direction", direction)
+    settings |= {"direction": way, "max_points": check.count("max_points", max_points)}
+    settings["step"] = None if step is None else check.positive("step", step)
+
+    def step_from(point: check.Array) -> float:
+        span = space.upper - space.lower
+        if settings["step"] is None and np.isfinite(span).all():
+            settings["step"] = space.length(span) / 40
+        fallback = max(space.distance(point) / 5, 0.02 * space.length(space.nominal))
+        settings["step"] = settings["step"] or fallback
+        return float(settings["step"])
+
+    def search() -> dict[str, Any]:
+        if method == "safeguarded":
+            found = (
+                Closest(context, 1).search()[0] if way is None else boundary_on_ray(context, way)
+            )
+            start = trace.Mark(found.point, found.outside)
+            walk = trace.safeguarded_walk(context, found, step_from(found.point))
+        else:
+            paper = Paper(context, epsilon)
+            end, history = paper.on_ray(paper.steepest(paper.start) if way is None else way)
+            start, walk = (
+                trace.Mark(end.p, None, history),
+                trace.paper_walk(paper, end, step_from(end.p)),
+            )
+        return trace.trace(context, start, walk, max_points)
+
+    return _conclude(Curve, context, settings, search, error_on_fail)
+
+
+def _prepare(arguments: dict[str, Any]) -> tuple[Context, dict[str, Any]]:
+    """Check the arguments that all searches share."""
+    method, epsilon, progress = (arguments[key] for key in ("method", "epsilon", "progress"))
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"unknown method {method!r}: use 'safeguarded' or 'paper'")
+    if progress is not None and not callable(progress):
+        raise ValueError(f"progress must be a function of one Iteration, not {progress!r}")
+    flow = Flow.of(arguments["problem"], arguments["integrator"])
+    space = Space(flow.problem, arguments["metric"])
+    tol = check.positive("tol", arguments["tol"], below=0.5)
+    limit = check.count("max_iterations", arguments["max_iterations"])
+    diagonal = np.diag(space.metric)
+    settings = {
+        "method": method,
+        "metric": diagonal if np.array_equal(np.diag(diagonal), space.metric) else space.metric,
+        "tol": tol,
+        "epsilon": None if epsilon is None else check.positive("epsilon", epsilon),
+        "max_iterations": limit,
+        "integrator": flow.settings,
+    }
+    context = Context(flow, space, tol, limit, progress=progress, notes=list(flow.problem.notes))
+    return context, settings
+
+
+def _starts(space: Space, starts: Any) -> list[check.Array] | int | None:
+    if starts is None:
+        return None
+    if isinstance(starts, Integral) or not np.iterable(starts):
+        return check.count("starts", starts)
+    directions = [starts] if isinstance(starts, str) else list(starts)
+    if (
+        space.m > 1
+        and directions
+        and all(np.isscalar(d) and not isinstance(d, str) for d in directions)
+    ):
+        directions = [directions]
+    if not directions:
+        raise ValueError("starts must hold at least one direction")
+    return [space.direction(f"starts[{i}]", direction) for i, direction in enumerate(directions)]
+
+
+def _fields(context: Context, found: list[Found]) -> dict[str, Any]:
+    """Return the fields of the first point's result, with the others as its alternatives."""
+    space = context.space
+    first, *others = (
+        {"status": Status.CONVERGED, "margin": space.distance(it.point), **vars(it)}
+        | {"shares": space.shares(it.point)}
+        for it in found
+    )
+    shared = {"nominal": space.nominal, "names": space.names}
+    return first | {"alternatives": tuple(Result(**shared, **other) for other in others)}
+
+
+def _conclude(
+    kind: type[Answer],
+    context: Context,
+    settings: dict[str, Any],
+    search: Callable[[], dict[str, Any]],
+    error_on_fail: bool,
+) -> Answer:
+    """Run a search, and turn each way in which it can end into an answer."""
+    statuses = {
+        NoEquilibriumError: Status.NO_EQUILIBRIUM,
+        DerivativeError: Status.SOLVER_FAILURE,
+        qps.QPError: Status.QP_FAILURE,
+    }
+    try:
+        with interruptible():
+            fields = search()
+    except (NoEquilibriumError, DerivativeError, qps.QPError) as error:
+        fields = {"status": statuses[type(error)], "message": str(error)}
+    except Failure as failure:
+        fields = {"status": failure.status, "message": failure.message}
+        fields |= failure.fields if kind is Result else {}
+    if kind is Result and fields["status"] not in (Status.CONVERGED, Status.NOMINAL_LOST):
+        lost = [p for p, verdict in context.setbacks if verdict.outcome is Outcome.LOST]
+        fields["outside"] = min(lost, key=context.space.distance, default=None)
+    if isinstance(context.solver, qps.ClosedForm) and context.solver.fallback:
+        context.notes.append("qpOASES solved the QPs in which a bound was active")
+    answer = kind(
+        **fields,
+        nominal=context.space.nominal,
+        names=context.space.names,
+        counts=context.counts,
+        timings=context.timings,
+        notes=tuple(context.notes),
+        settings=_storage.plain(settings),
+        versions=dict(_storage.versions()),
+    )
+    if error_on_fail and not answer.converged:
+        raise MarginError(answer)
+    return answer

@@ -1,0 +1,303 @@
+"""The nearest boundary: local searches from several starts, dropping those that cannot win."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.derivatives import DerivativeError
+from margins_casadi.results import Iteration, Status
+from margins_casadi.search import ray, starts
+from margins_casadi.search.bracket import Bracket, Crossing, Path, confirm, require_loss
+from margins_casadi.search.context import Context, Failure, Found, open_verdict
+from margins_casadi.search.local import Contact, Descent
+from margins_casadi.search.mechanism import identify
+from margins_casadi.search.space import generic, unit
+
+# In units of the best margin so far: how far out a start is tested, how far an unexplored
+# direction is followed, and how near a tangent plane must come for its start to be pursued.
+_TESTED, _FOLLOWED, _PURSUED = 2.0, 12.0, 1.5
+_MOST_ALTERNATIVES = 4
+_MOST_UNEXPLORED = 24
+
+
+@dataclass(frozen=True)
+class _Minimum:
+    contact: Contact
+    confirmed: Crossing
+    history: tuple[Iteration, ...]
+    distance: float
+
+
+class Closest:
+    """One search for the safety margin.
+
+    `given` holds the user's directions, of length 1, or how many of ours to use, or None.
+    """
+
+    def __init__(self, context: Context, given: list[Array] | int | None) -> None:
+        self.context, self.space, self._given = context, context.space, given
+        self._nominal = context.nominal_run(1e-6)
+        self._minima: list[_Minimum] = []
+        self._contacts: list[Contact] = []
+        self._failures: list[tuple[float, Failure]] = []
+        self._tested: list[Array] = []
+        self._leading: Array = np.zeros(self.space.m)
+
+    def search(self) -> list[Found]:
+        """Return the local closest points, nearest first."""
+        context, given = self.context, self._given
+        if isinstance(given, list):
+            directions = [self.space.root @ direction for direction in given]
+            self._first(directions, np.inf)
+            self._pursue([c for d in directions if (c := self._test(d, _FOLLOWED))])
+        else:
+            self._leading, radius = starts.worsening(context, self._nominal)
+            self._first(self._defaults(), radius)
+            if given != 1:
+                chosen = list(self._defaults())[:given]
+                self._pursue([c for d in chosen if (c := self._test(d, _TESTED))])
+            if given is None:
+                self._explore()
+        self._verify()
+        found = []
+        for minimum in sorted(self._minima, key=lambda it: it.distance)[: _MOST_ALTERNATIVES + 1]:
+            inside, outside = minimum.confirmed.inside, minimum.confirmed.outside
+            mechanism = identify(context.flow, inside, outside)
+            found.append(
+                Found(inside.p, outside.p, minimum.contact.normal, mechanism, minimum.history)
+            )
+        return found
+
+    @property
+    def _best(self) -> float:
+        """The least distance at which the boundary is known."""
+        reached = [minimum.distance for minimum in self._minima] + [d for d, _ in self._failures]
+        return min(reached + [contact.distance for contact in self._contacts], default=np.inf)
+
+    def _defaults(self) -> Iterator[Array]:
+        """Yield the default directions, working out the costly ones only if they are reached."""
+        yield from (self._leading, -self._leading)
+        if not hasattr(self, "_others"):
+            others = starts.from_sensitivities(self.context, self._nominal)
+            others += starts.single_parameters(self.context)
+            self._others = starts.distinct([self._leading, *others])[1:]
+        for direction in self._others:
+            yield from (direction, -direction)
+
+    def _path(self, direction: Array, distance: float) -> Path:
+        """Return a start's ray, tilted a little so that it lies in no plane of symmetry.
+
+        In such a plane the SQP could stop at a point that is not a minimum.
+        """
+        space = self.space
+        direction = unit(direction + 0.03 * generic(space.m, 1))
+        if not space.contains(space.nominal + space.unround @ direction * distance):
+            # Once the bounds stop this direction, let the ray go on where it does most harm.
+            direction = unit(direction + 0.25 * self._leading)
+        return Path.ray(space, space.unround @ direction, slide=True)
+
+    def _first(self, directions: Iterator[Array] | list[Array], radius: float) -> None:
+        """Go out until some direction meets the boundary, and descend from there."""
+        context, space, brackets = self.context, self.space, list[Bracket]()
+        source = iter(directions)
+        leading = next(source)
+        first = min(ray.first_radius(context, space.unround @ leading), radius / 2)
+
+        def meets(bracket: Bracket, distance: float) -> bool:
+            s = bracket.path.reach(space, distance)
+            if bracket.high < np.inf or s in bracket.runs:
+                return False
+            if bracket.probe(s, ray.loose_rtol(context, bracket.path.at(s))).recovered:
+                return False
+            return self._start_from(bracket)
+
+        def opened(direction: Array) -> Bracket:
+            brackets.append(Bracket(context, self._path(direction, 4 * first), self._nominal))
+            return brackets[-1]
+
+        # The most promising direction gets a head start; then all go out together.
+        head = opened(leading)
+        if any(meets(head, first * 2**k) for k in range(6)):
+            self._tested.append(leading)
+            return
+        for direction in source:
+            opened(direction)
+        for distance in ray.radii(first, quickly=len(brackets) > 24):
+            if any(meets(bracket, distance) for bracket in brackets):
+                return
+            if self._best < distance / _FOLLOWED:
+                break
+        for bracket in (b for b in brackets if b.high == np.inf and len(b.runs) > 1):
+            end = max(bracket.runs)
+            if ray.scan(bracket, end, evenly=end == bracket.path.end) and self._start_from(bracket):
+                return
+        if self._failures:
+            raise min(self._failures, key=lambda it: it[0])[1]
+        reached = max(space.distance(run.p) for b in brackets for run in b.runs.values())
+        at_bounds = all(max(b.runs) == b.path.end for b in brackets)
+        raise ray.no_boundary(reached, f"in {len(brackets)} directions", at_bounds)
+
+    def _start_from(self, bracket: Bracket) -> bool:
+        """Descend from a ray that met trouble; say whether that was the boundary."""
+        contact = self._contact(bracket, ray.COARSE)
+        if contact is not None:
+            self._descend(contact)
+        return contact is not None
+
+    def _contact(self, bracket: Bracket, width: float) -> Contact | None:
+        """Linearise the boundary on a ray that met trouble, or keep the reason why not."""
+        far = bracket.path.at(bracket.high)
+        rtol = ray.loose_rtol(self.context, far)
+        if not bracket.low and not bracket.enclose(bracket.high, bracket.high / 4, rtol, np.inf):
+            raise ray.on_the_edge(bracket)
+        crossing = bracket.narrow_relative(width)
+        distance = self.space.distance(crossing.inside.p)
+        try:
+            require_loss(self.context, crossing)
+            self._contacts.append(Contact.at(self.context, crossing))
+        except DerivativeError as error:
+            self._failures.append((distance, _no_normal(error, distance)))
+            return None
+        except Failure as failure:
+            self._failures.append((distance, failure))
+            return None
+        return self._contacts[-1]
+
+    def _test(self, direction: Array, reach: float) -> Contact | None:
+        """Test a start with one run, and linearise the boundary if that does not recover."""
+        if any(direction @ other > 0.999 for other in self._tested):
+            return None
+        self._tested.append(direction)
+        best = self._best
+        bracket = Bracket(self.context, self._path(direction, _TESTED * best), self._nominal)
+        for factor in np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3):
+            s = bracket.path.reach(self.space, factor * best)
+            run = bracket.probe(s, ray.loose_rtol(self.context, bracket.path.at(s)))
+            if not run.recovered:
+                return self._contact(bracket, 2 * ray.COARSE)
+        return None
+
+    def _explore(self) -> None:
+        """Look for faces that no start has met: opposite those found, and parallel to them all."""
+        space, misses = self.space, 0
+        for _ in range(_MOST_UNEXPLORED):
+            normals = [space.round_normal(contact.normal) for contact in self._contacts]
+            direction = starts.unexplored(normals, space.m) if normals else None
+            if direction is None or misses >= 2:
+                break
+            met = [c for d in (direction, -direction) if (c := self._test(d, _FOLLOWED))]
+            misses = 0 if met else misses + 1
+            self._pursue(met)
+        normals = [space.round_normal(contact.normal) for contact in self._contacts]
+        for normal in starts.distinct(normals)[: 2 * _MOST_UNEXPLORED]:
+            # Only a direction that no run has come close to is worth another.
+            for side in (normal, -normal):
+                if max(side @ other for other in self._tested + normals) < starts.SAME:
+                    self._pursue([contact] if (contact := self._test(side, _TESTED)) else [])
+
+    def _pursue(self, contacts: list[Contact]) -> None:
+        """Descend from each contact whose tangent plane comes near enough, nearest first."""
+        for contact in sorted(contacts, key=lambda it: self.space.distance(it.foot)):
+            if not self._hopeless(contact):
+                self._descend(contact)
+
+    def _hopeless(self, contact: Contact) -> bool:
+        """Say whether a descent from here would add nothing to what is known."""
+        space, plane = self.space, self.space.distance(contact.foot)
+        if not self._minima or contact.distance * (1 + contact.width) < min(
+            m.distance for m in self._minima
+        ):
+            return False
+        for known in self._minima:
+            near = unit(space.round(contact.foot)) @ unit(space.round(known.contact.p)) > 0.985
+            if near and contact.distance * (1 + contact.width) >= known.distance:
+                return True
+        full = len(self._minima) > _MOST_ALTERNATIVES
+        # A boundary that curves inwards can come nearer than its tangent plane.
+        allowance = 1 + min(contact.angle, 0.3) + contact.width if full else _PURSUED
+        return plane > allowance * self._best
+
+    def _descend(self, contact: Contact) -> None:
+        context, descent = self.context, Descent(self.context, contact)
+        try:
+            if not descent.run(self._hopeless):
+                return
+            best = descent.best
+            width = context.tol * self.space.distance(best.crossing.inside.p) * (1 - context.tol)
+            confirmed = confirm(context, best.crossing, width)
+        except DerivativeError as error:
+            self._failures.append((descent.best.distance, _no_normal(error, descent.best.distance)))
+        except Failure as failure:
+            failure.fields.setdefault("history", tuple(descent.history))
+            self._failures.append((descent.best.distance, failure))
+        else:
+            context.record(descent.history, confirmed.inside.p, residual=best.angle)
+            distance = self.space.distance(confirmed.inside.p)
+            near = [
+                m for m in self._minima if self.space.length(m.contact.p - best.p) < 0.03 * distance
+            ]
+            if all(distance < other.distance for other in near):
+                self._minima = [m for m in self._minima if all(m is not other for other in near)]
+                self._minima.append(_Minimum(best, confirmed, tuple(descent.history), distance))
+            self._contacts.append(best)
+
+    def _verify(self) -> None:
+        """Make sure that no run, on the answer's own ray or anywhere else, failed nearer in."""
+        context, space, scanned = self.context, self.space, None
+        for _ in range(12):
+            if not self._minima:
+                break
+            best = min(self._minima, key=lambda it: it.distance)
+            nearer = [
+                (space.distance(p), k)
+                for k, (p, _) in enumerate(context.setbacks)
+                if space.distance(p) < best.distance * (1 - context.tol)
+            ]
+            if not nearer and best is scanned:
+                self._note_failures(best.distance)
+                return
+            p = context.setbacks[min(nearer)[1]][0] if nearer else best.confirmed.inside.p
+            bracket = Bracket(
+                context, Path.ray(space, p - space.nominal, slide=False), self._nominal
+            )
+            if nearer:
+                del context.setbacks[min(nearer)[1]]
+                run = bracket.probe(1.0, best.confirmed.inside.rtol)
+                if run.recovered:
+                    continue  # a looser run had misjudged it
+                if not run.lost:
+                    where = f"at distance {min(nearer)[0]:.6g}, nearer than the boundary found at {best.distance:.6g},"
+                    raise open_verdict(run.verdict, where)
+            else:
+                bracket.runs[1.0], scanned = best.confirmed.inside, best
+                if not ray.scan(bracket, 1.0):
+                    continue
+            self._start_from(bracket)
+            if min(m.distance for m in self._minima) >= best.distance and self._failures:
+                break
+        raise min(self._failures, key=lambda it: it[0], default=(0, _tangled()))[1]
+
+    def _note_failures(self, margin: float) -> None:
+        near = [distance for distance, _ in self._failures if distance < _PURSUED * margin]
+        if near:
+            self.context.notes.append(
+                f"{len(near)} of the other starts could not be followed to their end, the nearest "
+                f"at distance {min(near):.6g}"
+            )
+
+
+def _no_normal(error: DerivativeError, distance: float) -> Failure:
+    message = f"the boundary at distance {distance:.6g} has no normal, because {error}"
+    return Failure(Status.SOLVER_FAILURE, f"{message}: the margin is at most that")
+
+
+def _tangled() -> Failure:
+    return Failure(
+        Status.JAMMED,
+        "every closest point found has a lost value nearer still, so the boundary is too tangled "
+        "to follow: outside is the nearest; raise tol, or shorten the horizon",
+    )

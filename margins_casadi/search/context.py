@@ -1,0 +1,178 @@
+"""What one search shares: its simulations, QP solves, accounts and way of failing."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.run import Run, Verdict
+from margins_casadi.results import Counts, Iteration, Mechanism, Status, Timings
+from margins_casadi.search.qp import QP, ClosedForm, QPBackend, solve_checked
+from margins_casadi.search.space import Space
+from margins_casadi.trajectory import Outcome
+
+TIGHTEST_RTOL = 1e-13
+
+
+class Failure(Exception):
+    """A search cannot go on. `fields` are those of its result that it can still give."""
+
+    def __init__(self, status: Status, message: str, **fields: Any) -> None:
+        self.status, self.message, self.fields = status, message, fields
+
+
+def open_verdict(verdict: Verdict, where: str, **fields: Any) -> Failure:
+    """Return the failure caused by a run that was neither recovered nor lost."""
+    if verdict.outcome is Outcome.UNDECIDED:
+        message = f"{where} a run is undecided ({verdict.reason}): it may or may not recover"
+        return Failure(Status.UNDECIDED, message, **fields)
+    message = (
+        f"{where} the solver failed ({verdict.reason}): check the model there, or keep the "
+        "search away with bounds="
+    )
+    return Failure(Status.SOLVER_FAILURE, message, **fields)
+
+
+@dataclass(frozen=True)
+class Found:
+    """A boundary point, with the fields that `Result` takes from it."""
+
+    point: Array
+    outside: Array | None
+    normal: Array | None
+    mechanism: Mechanism | None
+    history: tuple[Iteration, ...]
+
+
+@dataclass
+class Context:
+    """One call of a search."""
+
+    flow: Flow
+    space: Space
+    tol: float
+    max_iterations: int
+    solver: QPBackend = field(default_factory=ClosedForm)
+    progress: Callable[[Iteration], object] | None = None
+    notes: list[str] = field(default_factory=list)
+    # Every run that did not recover, without its trajectory.
+    setbacks: list[tuple[Array, Verdict]] = field(default_factory=list)
+    _counts: Counter[str] = field(default_factory=Counter)
+    _seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    _started: float = field(default_factory=time.perf_counter)
+
+    @contextmanager
+    def accounted(self, work: str) -> Iterator[None]:
+        """Count and time one piece of work."""
+        started = time.perf_counter()
+        self._counts[work] += 1
+        try:
+            yield
+        finally:
+            self._seconds[work] += time.perf_counter() - started
+
+    @property
+    def counts(self) -> Counts:
+        """The work so far."""
+        done = self._counts
+        return Counts(
+            simulations=done["simulations"],
+            sensitivities=done["sensitivities"],
+            qp_solves=done["qp"],
+        )
+
+    @property
+    def timings(self) -> Timings:
+        """The time so far."""
+        return Timings(total=time.perf_counter() - self._started, **self._seconds)
+
+    def rtol_for(self, width: float, p: Array) -> float:
+        """Return an integrator tolerance that places the boundary near `p` well within `width`."""
+        size = max(self.space.length(p), self.space.distance(p), 1e-300)
+        # A parameter's own size is the best guess of the change that matters to the states.
+        size /= np.sqrt(max(np.count_nonzero(p), 1))
+        wanted = 10.0 ** np.floor(np.log10(max(1e-3 * width / size, 1e-11)) + 1e-9)
+        return float(min(wanted, self.flow.settings.rtol or 1.0, 1e-5))
+
+    def run(self, p: Array, rtol: float) -> Run:
+        """Simulate. A solver failure is tried once more, with other steps."""
+        for attempt in (rtol, rtol / 10 if rtol > 1e-10 else rtol * 10):
+            with self.accounted("simulations"):
+                run = self.flow.run(p, attempt)
+            if run.verdict.outcome is not Outcome.SOLVER_FAILURE or not run.legs:
+                break
+        if not run.recovered:
+            self.setbacks.append((p, run.verdict))
+        return run
+
+    def nominal_run(self, rtol: float) -> Run:
+        """Simulate at the nominal value, which must recover."""
+        run = self.run(self.space.nominal, rtol)
+        if not run.recovered and rtol > self.flow.rtol:
+            self.setbacks.clear()
+            run = self.run(self.space.nominal, self.flow.rtol)
+        if run.lost:
+            raise Failure(
+                Status.NOMINAL_LOST,
+                f"the nominal point does not recover ({run.verdict.reason}), so it has no margin: "
+                "choose a nominal value that does, or a milder disturbance",
+            )
+        if not run.recovered:
+            raise open_verdict(run.verdict, "at the nominal point")
+        return run
+
+    def record(self, history: list[Iteration], p: Array, **fields: Any) -> None:
+        """Add an iterate to a history, and tell the caller of it."""
+        step = self.space.length(p - history[-1].p) if history else 0.0
+        entry = Iteration(
+            p=p,
+            distance=self.space.distance(p),
+            step=step,
+            simulations=self._counts["simulations"],
+            **fields,
+        )
+        history.append(entry)
+        if self.progress is not None:
+            self.progress(entry)
+
+    def closest_on_plane(
+        self, normal: Array, offset: float, at: Array | None = None, curvature: Array | None = None
+    ) -> Array:
+        """Return the closest p within the bounds on ``normal @ (p - nominal) == offset``.
+
+        `curvature`, in round coordinates about the point `at`, replaces the identity as the
+        Hessian.
+        """
+        space = self.space
+        units = np.sqrt(np.diag(space.metric))
+        row_length = float(np.linalg.norm(normal / units))
+        # Plugins misjudge badly scaled data, so x is of order 1 and the row has length 1.
+        size = abs(offset) / row_length or 1.0
+        to_round = space.root / units
+        hessian, gradient = to_round.T @ to_round, np.zeros(space.m)
+        if curvature is not None and at is not None:
+            hessian = to_round.T @ curvature @ to_round
+            gradient = to_round.T @ (space.round(at) - curvature @ space.round(at)) / size
+        qp = QP(
+            hessian=(hessian + hessian.T) / 2,
+            gradient=gradient,
+            row=normal / units / row_length,
+            value=offset / row_length / size,
+            lower=(space.lower - space.nominal) * units / size,
+            upper=(space.upper - space.nominal) * units / size,
+        )
+        with self.accounted("qp"):
+            x = solve_checked(self.solver, qp)
+        p = space.clip(space.nominal + x * size / units)
+        # Rounding must not leave an active bound just inactive.
+        return np.where(
+            x <= qp.lower + 1e-9, space.lower, np.where(x >= qp.upper - 1e-9, space.upper, p)
+        )

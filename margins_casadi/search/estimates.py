@@ -1,0 +1,74 @@
+"""Guesses where the boundary is from the runs on one side of it, to beat bisection.
+
+A run at distance d beyond the boundary stays by the saddle for a time -log(d) / rate, so three
+losses place the boundary. A run that grazes a limit has slack in proportion to d, so two do.
+Losses are the cheap runs, since they end early.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.optimize import brentq
+
+from margins_casadi.flow.run import Run
+
+
+def from_dwell_times(runs: Mapping[float, Run], low: float) -> float | None:
+    """Estimate the boundary from when the three nearest losses happened."""
+    places = sorted(s for s, run in runs.items() if run.lost)[:3]
+    if len(places) < 3:
+        return None
+    times = [runs[s].verdict.time for s in places]
+    if not times[0] > times[1] > times[2] > 0:
+        return None
+    ratio, offsets = (times[0] - times[1]) / (times[1] - times[2]), np.array(places) - places[0]
+
+    def mismatch(log_gap: float) -> float:
+        logs = np.log(offsets + np.exp(log_gap))
+        return float((logs[1] - logs[0]) - ratio * (logs[2] - logs[1]))
+
+    widest = np.log(places[0] - low)
+    if not mismatch(widest - 30) > 0 > mismatch(widest):
+        return None
+    return float(places[0] - np.exp(brentq(mismatch, widest - 30, widest, xtol=1e-3)))
+
+
+def from_slack(runs: Mapping[float, Run], low: float, high: float) -> float | None:
+    """Estimate the boundary from how closely the two nearest recoveries came to a limit."""
+    places = sorted(s for s in runs if s <= low)[-2:]
+    found = [approach for s in places if (approach := runs[s].approach) is not None]
+    if len(found) < 2 or not found[1].slack < found[0].slack:
+        return None
+    guess = low + (low - places[0]) * found[1].slack / (found[0].slack - found[1].slack)
+    return guess if low <= guess < high else None
+
+
+class Guide:
+    """Chooses each next place in a bracket. An estimate that misled is followed by bisection."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None
+        self._misses = 0
+
+    def next(self, runs: Mapping[float, Run], low: float, high: float, width: float) -> float:
+        """Return a place strictly between `low` and `high`."""
+        middle = (low + high) / 2
+        grazing = from_slack(runs, low, high)
+        guess = from_dwell_times(runs, low) if grazing is None else grazing
+        last, self._last = self._last, None
+        if last is not None and (guess is None or abs(guess - last[0]) > last[1]):
+            self._misses += 1
+            return middle
+        if guess is None or self._misses > 3 or high - low < 2 * width:
+            return middle
+        near, side = (high, -1) if grazing is None else (low, 1)
+        gap = abs(guess - near)
+        self._last = guess, 0.5 * gap
+        # Stay on the side that gave the estimate, until one run on the other ends the search.
+        advance = 0.88 * gap
+        if gap < 0.7 * width:
+            advance, self._last = 0.98 * width, (np.inf, 0.0)
+        s = near + side * advance
+        return s if low < s < high else middle

@@ -1,0 +1,107 @@
+"""The boundary's normal at a narrow crossing, from one adjoint solve.
+
+Close to the boundary the sensitivity matrix has rank one, so the gradient of any state that
+tells the two sides apart is the normal. Its sign comes from the crossing itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.derivatives import (
+    DerivativeError,
+    adjoint_gradient,
+    forward_sensitivities,
+    state_at,
+)
+from margins_casadi.flow.equilibrium import BranchEnd
+from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.run import Run
+from margins_casadi.search.bracket import Crossing
+from margins_casadi.search.context import Context
+from margins_casadi.search.parting import parting
+from margins_casadi.search.space import unit
+
+
+def normal_at(context: Context, crossing: Crossing) -> Array:
+    """Return the outward normal, of unit Euclidean length."""
+    flow, inside, outside = context.flow, crossing.inside, crossing.outside
+    step = outside.p - inside.p
+    if step.size == 1:
+        return np.asarray(np.sign(step))
+    with context.accounted("sensitivities"), np.errstate(all="ignore"):
+        try:
+            if isinstance(outside.point, BranchEnd):
+                gradient = flow.model.branch.fold_normal(outside.point)
+            elif outside.verdict.cause == "unstable":
+                gradient = _growth_gradient(flow, outside)
+            elif outside.verdict.cause == "limit":
+                gradient = _limit_gradient(flow, inside, outside)
+            else:
+                gradient = _separation_gradient(flow, inside, outside)
+        except np.linalg.LinAlgError as error:
+            raise DerivativeError(f"a Jacobian at the boundary is unusable ({error})") from None
+    if not np.isfinite(gradient).all() or gradient @ step == 0:
+        raise DerivativeError(
+            "the sensitivities do not show the boundary, as at a jump in the model"
+        )
+    return unit(gradient * np.sign(gradient @ step))
+
+
+def output_gradient(
+    flow: Flow, run: Run, time: float, by_state: Array, by_q: Array | None = None
+) -> Array:
+    """Return an output's gradient by the adjoint, or by forward mode if that fails."""
+    try:
+        return adjoint_gradient(flow, run, time, by_state, by_q)
+    except DerivativeError:
+        sensitivities = forward_sensitivities(flow, run, time)
+    weights = [np.interp(time, run.t[: len(sensitivities)], e) for e in np.eye(len(sensitivities))]
+    gradient = by_state @ np.tensordot(weights, sensitivities, 1)
+    return np.asarray(
+        gradient if by_q is None else gradient + flow.model.pull_back(run.operating, q=by_q)
+    )
+
+
+def slack_gradient(flow: Flow, run: Run, time: float, index: int) -> Array:
+    """Return the gradient of one limit's slack at a time of a run."""
+    assert flow.slack is not None
+    partials = flow.slack.gradient(state_at(flow, run, time), run.operating.q, index)
+    return output_gradient(flow, run, time, *partials)
+
+
+def _limit_gradient(flow: Flow, inside: Run, outside: Run) -> Array:
+    verdict, approach = outside.verdict, inside.approach
+    assert flow.slack is not None and approach is not None
+    if np.isnan(verdict.time):
+        point = outside.operating
+        by_home, by_q = flow.slack.gradient(point.home, point.q, verdict.index)
+        return flow.model.pull_back(point, home=by_home, q=by_q)
+    if approach.share < 0.1:
+        # Where a peak grazes the limit, the time of the crossing is too early by sqrt(width).
+        gradient = slack_gradient(flow, inside, approach.time, approach.index)
+        if -5 * gradient @ (outside.p - inside.p) > approach.slack:
+            return gradient
+    return slack_gradient(flow, outside, verdict.time, verdict.index)
+
+
+def _separation_gradient(flow: Flow, inside: Run, outside: Run) -> Array:
+    if outside.t.size < 2:
+        raise DerivativeError("recovery is lost during the disturbance itself")
+    row, index, sizes = parting(flow, inside, outside)
+    # An escape can jump from the saddle to infinity between two rows.
+    jumped = abs(outside.states[row, index] - outside.states[row - 1, index]) > 2 * sizes[index]
+    time = outside.t[row - 1 if row and jumped else row]
+    seed = (np.arange(outside.states.shape[1]) == index).astype(float)
+    return output_gradient(flow, outside, float(time), seed)
+
+
+def _growth_gradient(flow: Flow, run: Run) -> Array:
+    """Return the gradient of the growth rate of the mode that has turned unstable."""
+    model, point = flow.model, run.operating
+    linear, system, state = model.least_stable(point)
+    _, right, left = linear.rightmost()
+    by_state, by_q = system.eigenvalue_gradient(state, point.q, left, right)
+    field = "home" if state is point.home else "before"
+    return model.pull_back(point, q=by_q, **{field: by_state})

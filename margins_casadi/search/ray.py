@@ -1,0 +1,156 @@
+"""The first crossing on a ray from the nominal value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.derivatives import DerivativeError
+from margins_casadi.flow.run import Run
+from margins_casadi.results import Iteration, Status
+from margins_casadi.search.bracket import Bracket, Crossing, Path, confirm, require_loss
+from margins_casadi.search.context import Context, Failure, Found
+from margins_casadi.search.mechanism import identify
+from margins_casadi.search.normal import normal_at
+
+# The relative width of a bracket that only has to show where to look.
+COARSE = 1e-2
+# A scan leaves no gap wider than this share of the distance to the crossing.
+_SCAN_GAP = 1 / 8
+
+
+def first_radius(context: Context, direction: Array) -> float:
+    """Guess a distance along a direction, of length 1, that is short but not negligible."""
+    space, weights = context.space, np.abs(context.space.root @ direction)
+    spans = np.where(np.isfinite(space.upper - space.lower), space.upper - space.lower, 0)
+    sizes = np.where(space.nominal != 0, np.abs(space.nominal), spans / 4)
+    size = float(weights**2 @ (sizes * np.sqrt(np.diag(space.metric))))
+    return 0.25 * (size or space.length(direction / np.linalg.norm(direction)))
+
+
+def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
+    """Yield growing distances, up to a billion times the first."""
+    radius = first
+    while radius < 1e9 * first:
+        yield radius
+        radius *= 4 if quickly or radius > 1e4 * first else 2
+    yield 1e9 * first
+
+
+def loose_rtol(context: Context, p: Array) -> float:
+    """Return the integrator tolerance for a run that only explores."""
+    return context.rtol_for(COARSE * context.space.distance(p), p)
+
+
+def _unrest(runs: list[Run]) -> Array:
+    """Score how close each recovering run came to trouble, relative to the others."""
+    nx = runs[0].operating.home.size
+    areas = np.array(
+        [np.diff(run.t) @ np.abs(run.states - run.operating.home)[1:, :nx] for run in runs]
+    )
+    score = (areas / np.maximum(areas.max(axis=0), 1e-300)).mean(axis=1)
+    if runs[0].approach is None:
+        return np.asarray(score)
+    return np.array([1 - run.approach.share if run.approach else 0.0 for run in runs]) + 0.1 * score
+
+
+def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
+    """Look for a loss before `until`, between the runs that recovered; say if there is one.
+
+    Gaps are filled `evenly`. Then, since runs grow restless as they near a boundary, each place
+    where unrest peaks and falls again is examined more closely.
+    """
+    rtol = loose_rtol(bracket.context, bracket.path.at(until))
+
+    def known() -> list[float]:
+        return sorted(s for s in bracket.runs if s <= until)
+
+    def trouble(s: float) -> bool:
+        # A loose run may misjudge a value that is close to the boundary.
+        return not bracket.probe(s, rtol).recovered and not bracket.probe(s, rtol / 1000).recovered
+
+    for left, right in pairwise(sorted({*known(), 0.0, until})) if evenly else ():
+        parts = int(np.ceil((right - left) / (_SCAN_GAP * until) - 1e-6))
+        if any(trouble(float(s)) for s in np.linspace(left, right, parts + 1)[1:-1]):
+            return True
+    for _ in range(8):
+        places = known()
+        score = _unrest([bracket.runs[s] for s in places])
+        peaks = [
+            i
+            for i in range(1, len(places) - 1)
+            if score[i] >= max(score[i - 1], score[i + 1])
+            and score[i] - min(score[i - 1], score[i + 1]) > 0.01 * score.max()
+            and places[i + 1] - places[i - 1] > 1e-3 * places[i]
+        ]
+        for i in sorted(peaks, key=lambda i: -score[i])[:2]:
+            if any(trouble((places[i] + places[j]) / 2) for j in (i - 1, i + 1)):
+                return True
+        if not peaks:
+            break
+    return False
+
+
+def first_crossing(bracket: Bracket) -> Crossing:
+    """Return a coarse crossing with no loss found before it, given that some run is not recovered."""
+    for _ in range(20):
+        if not bracket.low:
+            far = bracket.path.at(bracket.high)
+            if not bracket.enclose(bracket.high, np.inf, loose_rtol(bracket.context, far), np.inf):
+                raise on_the_edge(bracket)
+        crossing = bracket.narrow_relative(COARSE)
+        if not scan(bracket, crossing.low):
+            break
+    return crossing
+
+
+def on_the_edge(bracket: Bracket) -> Failure:
+    """Return the failure of a path on which no step at all recovers."""
+    run = bracket.runs[bracket.high]
+    return Failure(
+        Status.NOMINAL_LOST if run.lost else Status.SOLVER_FAILURE,
+        f"the nominal point recovers, but no value next to it does ({run.verdict.reason}): it "
+        "is on the edge of the recovery region, or of where the model is defined",
+    )
+
+
+def no_boundary(distance: float, where: str, at_bounds: bool) -> Failure:
+    """Return the failure of a search in which every run recovered."""
+    limit = " (the bounds)" if at_bounds else ""
+    return Failure(
+        Status.NO_BOUNDARY,
+        f"no boundary was found: every run {where} recovered, out to distance {distance:.6g}{limit}",
+        searched=distance,
+    )
+
+
+def boundary_on_ray(context: Context, direction: Array) -> Found:
+    """Find the first crossing along a direction of length 1, to the search's tolerance."""
+    space, history = context.space, list[Iteration]()
+    path, first = Path.ray(space, direction, slide=False), first_radius(context, direction)
+    bracket = Bracket(context, path, context.nominal_run(1e-6))
+    context.record(history, space.nominal)
+    for radius in radii(first):
+        s = min(radius, path.end)
+        if s == path.end or not bracket.probe(s, loose_rtol(context, path.at(s))).recovered:
+            break
+    bracket.probe(s, loose_rtol(context, path.at(s)))
+    if bracket.high == np.inf and not (s > 0 and scan(bracket, s, evenly=s == path.end)):
+        raise no_boundary(s, "along the direction", s == path.end)
+    crossing = first_crossing(bracket)
+    require_loss(context, crossing)
+    context.record(history, crossing.inside.p)
+    crossing = bracket.narrow_relative(context.tol / 3)
+    require_loss(context, crossing)
+    crossing = confirm(context, crossing, context.tol * crossing.low)
+    context.record(history, crossing.inside.p)
+    try:
+        normal = normal_at(context, crossing)
+    except DerivativeError as error:
+        normal = None
+        context.notes.append(f"the normal is missing, because {error}")
+    mechanism = identify(context.flow, crossing.inside, crossing.outside)
+    return Found(crossing.inside.p, crossing.outside.p, normal, mechanism, tuple(history))

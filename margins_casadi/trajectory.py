@@ -1,0 +1,57 @@
+"""What a simulation returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from margins_casadi._checks import Array
+
+
+class Outcome(StrEnum):
+    """The fate of one simulation. Members compare equal to their text."""
+
+    RECOVERED = "recovered"
+    LOST = "lost"
+    UNDECIDED = "undecided"
+    SOLVER_FAILURE = "solver_failure"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trajectory:
+    """One simulation, from the end of the disturbance until its fate was known.
+
+    Attributes
+    ----------
+    p : ndarray
+        The parameter value.
+    t : ndarray, shape (k,)
+        Times since the end of the disturbance, unevenly spaced.
+    x, z : ndarray, shapes (k, states) and (k, algebraic variables)
+        The motion.
+    outcome : Outcome
+        ``"recovered"``, ``"lost"``, ``"undecided"`` or ``"solver_failure"``.
+    reason : str
+        What decided the outcome.
+    equilibrium : ndarray or None
+        The operating point at `p`: the one to settle at, or else the one before the disturbance.
+    sensitivities : ndarray of shape (k, states, parameters), or None
+        dx/dp, if asked for.
+    """
+
+    p: Array
+    t: Array
+    x: Array
+    z: Array
+    outcome: Outcome
+    reason: str
+    equilibrium: Array | None
+    sensitivities: Array | None
+
+    @property
+    def recovered(self) -> bool:
+        """Whether the run is known to recover. False does not imply that it is lost."""
+        return self.outcome is Outcome.RECOVERED
+
+    def __repr__(self) -> str:
+        return f"<Trajectory: {self.outcome} ({self.reason}), {self.t.size} points>"

@@ -1,0 +1,1 @@
+"""Studies: one question a script. Run ``python -m studies.NAME --out DIR``."""
