@@ -69,6 +69,12 @@ class Dynamics:
             ca.vertsplit(ca.sqrt(self._real**2 + self._imag**2 + _TINY)),
         )
 
+        for name in sheet.starts.keys() - sheet.states.keys() - sheet.set_points.keys():
+            raise ValueError(
+                f"{name} exists only while a constant of its device is zero, so that constant "
+                "cannot vary; give it another nominal value"
+            )
+
         first = dict.fromkeys(f"{unit.name}.angle" for unit in swinging(grid))
         self.state_names = [*first, *(name for name in sheet.states if name not in first)]
         self.x = ca.vcat([sheet.states[name] for name in self.state_names])

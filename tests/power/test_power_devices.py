@@ -223,6 +223,20 @@ def test_sensitivities_match_rebuilt_grids(name):
         )
 
 
+def test_the_gradient_of_g_matches_finite_differences():
+    vary = ["clearing_time", "gen1.P", "*.KA", "load2.P"]
+    problem = power.fault_problem(GRIDS["two axes"], power.Fault(2, 0.12), vary, horizon=1.5)
+    value, gradient = mc.reciprocal_sensitivity(problem)
+    p = np.ones(4)
+    expected = [float(value(p + step) - value(p - step)) / 2e-4 for step in 1e-4 * np.eye(4)]
+    assert gradient(p).full().ravel() == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_zero_that_stands_for_a_rule_cannot_vary():
+    with pytest.raises(ValueError, match="rheostat exists only while"):
+        power.fault_problem(GRIDS["IEEEX1"], power.Fault(2, 0.1), "*.KE", relative=False)
+
+
 @dataclass(frozen=True)
 class Droop(power.Governor):
     R: float
