@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from margins_casadi import _report, loading
-from margins_casadi.cli import common
+from margins_casadi.cli import common, grid
 from margins_casadi.problem import Problem
 from margins_casadi.results import Curve, Result
 from margins_casadi.search import qp
@@ -48,7 +48,9 @@ def _add_search(
     commands: Any, name: str, text: str, run: Callable[[Namespace], int]
 ) -> tuple[ArgumentParser, Any]:
     parser = common.add_command(commands, name, text, run)
-    parser.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a bundled model, a model file, or a RAW file"
+    )
     parser.add_argument(
         "--set",
         action="append",
@@ -59,12 +61,16 @@ def _add_search(
     group = common.add_search_options(parser)
     group.add_argument("--qp", help="the margin's QP back end: closed_form, qpoases, osqp, ...")
     group.add_argument("--metric", metavar="P1,P2,...", help="the diagonal of the metric")
+    grid.add_grid_model(parser)
     common.add_output_options(parser)
     return parser, group
 
 
 def _problem(arguments: Namespace) -> Problem:
     given = dict(map(_assignment, arguments.set))
+    if (from_files := grid.read_model(arguments)) is not None:
+        arguments.grid, problem = from_files
+        return _with_nominal(problem, given, [])
     function = loading.model_function(arguments.model)
     accepted = inspect.signature(function).parameters
     takes_any = any(item.kind is item.VAR_KEYWORD for item in accepted.values())
@@ -118,7 +124,11 @@ def _search(
     options |= common.search_options(arguments) | {"metric": _numbers(arguments.metric)}
     with common.progress_bar() as progress:
         answer = search(problem, progress=progress, error_on_fail=False, **options)
-    return common.deliver(arguments, answer, lambda ax: _draw(problem, answer, ax))
+    extra: dict[str, Any] = {}
+    if "grid" in arguments and isinstance(answer, Result):
+        machines, line = grid.separation(arguments, arguments.grid, problem, answer)
+        extra = {"report": f"{answer}\n{line}", "separating": machines}
+    return common.deliver(arguments, answer, lambda ax: _draw(problem, answer, ax), **extra)
 
 
 def _draw(problem: Problem, answer: Result | Curve, ax: Any) -> None:

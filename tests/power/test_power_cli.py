@@ -1,0 +1,80 @@
+"""The commands on grid files."""
+
+import json
+import re
+
+import pytest
+from power_cases import case
+
+import margins_casadi as mc
+from margins_casadi import power
+from margins_casadi.cli import main
+
+KUNDUR = [str(case("kundur/kundur.raw")), str(case("kundur/kundur_full.dyr"))]
+
+
+def test_cct_gives_the_time_of_andes_and_the_area_that_separates(capsys):
+    assert main(["cct", *KUNDUR, "--bus", "7", "--trip", "8-7-1", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["cct"] == pytest.approx(0.4397, rel=0.01)
+    assert answer["separating"] in (["gen1", "gen2"], ["gen3", "gen4"])
+
+
+def test_cct_reports_in_words_and_names_what_it_skipped(capsys, tmp_path):
+    dynamics = tmp_path / "more.dyr"
+    dynamics.write_text(case("kundur/kundur_full.dyr").read_text() + "\n1 'PSS2A' 1 0 /")
+    words = ["cct", KUNDUR[0], str(dynamics), "--bus", "7", "--tol", "1e-3"]
+    assert main(words) == 2
+    assert "model PSS2A (1)" in capsys.readouterr().err
+    assert main([*words, "--skip-unsupported", "--trip", "7", "8", "1"]) == 0
+    report = capsys.readouterr().out
+    time = re.search(r"Critical clearing time: ([\d.]+) s\nMachines that separate: gen", report)
+    assert float(time[1]) == pytest.approx(0.4397, rel=0.01)
+    assert "skipped: model PSS2A (1)" in report
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [
+        (["--reactance", "100", "--horizon", "1"], "no_boundary"),
+        (["--trip", "7-8-1", "7-8-2"], "nominal_lost"),
+    ],
+)
+def test_cct_gives_no_number_where_there_is_none(capsys, tmp_path, options, status):
+    # The third tie line is made too weak to carry the areas' exchange alone.
+    network = tmp_path / "weak.raw"
+    network.write_text(case("kundur/kundur.raw").read_text().replace("2.20000E-1", "20"))
+    assert main(["cct", str(network), KUNDUR[1], "--bus", "7", "--json", *options]) == 1
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["status"], answer["cct"], answer["separating"]) == (status, None, [])
+
+
+def test_margin_takes_grid_files(capsys):
+    vary = ["clearing_time", "gen[12].H"]
+    words = ["margin", *KUNDUR, "--bus", "7", "--clearing-time", "0.4", "--vary", *vary]
+    assert main([*words, "--tol", "1e-3", "--starts", "1", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["names"] == ["clearing_time", "gen1.H", "gen2.H"]
+    assert 0 < answer["margin"] < 0.4944 / 0.4 - 1  # no more than by the clearing time alone
+    assert answer["separating"]
+    problem = power.fault_problem(power.read_grid(*KUNDUR), power.Fault(7, 0.4), vary)
+    assert mc.simulate(problem, answer["point"]).outcome == "recovered"
+    assert mc.simulate(problem, answer["outside"]).outcome == "lost"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["cct", *KUNDUR, "--bus", "77"], "no bus 77"),
+        (["cct", *KUNDUR, "--bus", "7", "--trip", "7-8"], "circuits 1, 2, 3"),
+        (["cct", *KUNDUR, "--bus", "7", "--trip", "Line_8"], "FROM-TO"),
+        (["cct", *reversed(KUNDUR), "--bus", "7"], "neither a PSS/E RAW header"),
+        (["margin", KUNDUR[0], "--bus", "7"], "name its DYR file"),
+        (["margin", *KUNDUR, "--bus", "7", "--vary", "*.H"], "need --clearing-time"),
+        (["margin", "wscc9", "--bus", "7"], "--bus is for grid files"),
+    ],
+)
+def test_bad_input_gets_one_line(capsys, words, message):
+    assert main(words) == 2
+    output = capsys.readouterr()
+    assert message in output.err and output.err.count("\n") == 1 and not output.out
