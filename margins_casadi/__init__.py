@@ -1,5 +1,9 @@
 """Safety margins of parameterised nonlinear systems, from trajectory sensitivities."""
 
+import importlib
+from typing import Any
+
+from margins_casadi.batch.sweep import sweep
 from margins_casadi.flow.reciprocal import reciprocal_sensitivity
 from margins_casadi.flow.simulate import simulate
 from margins_casadi.integrator import Integrator
@@ -30,5 +34,15 @@ __all__ = [
     "reciprocal_sensitivity",
     "safety_margin",
     "simulate",
+    "sweep",
     "trace_boundary",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # These two are slow to import, so they wait until they are used.
+    if name in ("plot", "power"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name == "__version__":
+        return importlib.import_module(f"{__name__}._storage").versions()["margins_casadi"]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

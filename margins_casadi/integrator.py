@@ -43,3 +43,10 @@ class Integrator:
         if not isinstance(self.options, Mapping):
             raise ValueError(f"Integrator.options must be a mapping, not {self.options!r}")
         object.__setattr__(self, "options", dict(self.options))
+
+
+def settings_of(integrator: Integrator | None) -> Integrator:
+    """Return the settings that an ``integrator=`` argument stands for."""
+    if not isinstance(integrator, Integrator | None):
+        raise ValueError(f"integrator must be an Integrator(...), not {integrator!r}")
+    return integrator or Integrator()

@@ -280,6 +280,14 @@ class Curve(_Answer):
         return f"<Curve: {self.status}, {len(self.points)} points, ends {self.ends}>"
 
 
+def weakest_first(results: Mapping[Any, Result]) -> list[Any]:
+    """Order names: lost at the nominal value, by margin, with no boundary, and unresolved."""
+    places = {Status.NOMINAL_LOST: 0, Status.CONVERGED: 1, Status.NO_BOUNDARY: 2}
+    return sorted(
+        results, key=lambda k: (places.get(results[k].status, 3), np.nan_to_num(results[k].margin))
+    )
+
+
 class MarginError(RuntimeError):
     """A search did not converge.
 

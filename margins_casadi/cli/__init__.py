@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from margins_casadi import _storage
 from margins_casadi._quiet import cause
-from margins_casadi.cli import grid, searches
+from margins_casadi.cli import grid, screen, searches
 
 # Their values may begin with a minus sign, which argparse would take for an option.
 _SIGNED = ("--direction", "--start")
@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     searches.register(commands)
     grid.register(commands)
+    screen.register(commands)
     return parser
 
 

@@ -48,12 +48,13 @@ def search_options(arguments: Namespace) -> dict[str, Any]:
     return options | {"integrator": Integrator(rtol=arguments.rtol, jit=arguments.jit)}
 
 
-def add_output_options(parser: ArgumentParser, saved: str = "the result, as JSON") -> None:
-    """Add ``--json``, ``--out`` and ``--plot``."""
+def add_output_options(parser: ArgumentParser, saved: str = "the result, as JSON") -> Any:
+    """Add ``--json``, ``--out`` and ``--plot``, and return their group."""
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object, not the report")
     group.add_argument("--out", type=Path, metavar="FILE", help=f"save {saved}")
     group.add_argument("--plot", type=Path, metavar="FILE", help="save a figure (.png, .pdf, .svg)")
+    return group
 
 
 def check_outputs(*paths: Path | None, plot: Path | None) -> None:

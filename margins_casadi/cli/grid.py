@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # the other commands need not wait for this import
     from margins_casadi.power import Grid
 
 # The search for a clearing time goes up from the first of these that the grid survives.
-_FIRST_TIMES = (0.01, 1e-4)
+FIRST_TIMES = (0.01, 1e-4)
 _ONLY_FOR_GRIDS = (
     *("bus", "trip", "reactance", "horizon", "settle", "limiter_width", "skip_unsupported"),
     *("clearing_time", "vary", "absolute"),
@@ -26,11 +26,16 @@ _ONLY_FOR_GRIDS = (
 def register(commands: Any) -> None:
     """Add the command."""
     parser = common.add_command(commands, "cct", "find a grid fault's critical clearing time", _cct)
-    parser.add_argument("network", metavar="RAW", help="a PSS/E RAW or MATPOWER file")
-    parser.add_argument("dynamics", metavar="DYR", help="a PSS/E DYR file")
+    add_files(parser)
     _add_one_fault(parser, required=True)
     common.add_search_options(parser, tol=1e-4)
     common.add_output_options(parser)
+
+
+def add_files(parser: ArgumentParser) -> None:
+    """Add a grid's two files."""
+    parser.add_argument("network", metavar="RAW", help="a PSS/E RAW or MATPOWER file")
+    parser.add_argument("dynamics", metavar="DYR", help="a PSS/E DYR file")
 
 
 def add_grid_model(parser: ArgumentParser) -> None:
@@ -38,7 +43,11 @@ def add_grid_model(parser: ArgumentParser) -> None:
     parser.add_argument(
         "dynamics", metavar="DYR", nargs="?", help="a PSS/E DYR file, if MODEL is a network file"
     )
-    group = _add_one_fault(parser, required=False)
+    add_margin_options(_add_one_fault(parser, required=False))
+
+
+def add_margin_options(group: Any) -> None:
+    """Add the options that choose a grid's parameters."""
     group.add_argument("--clearing-time", type=float, metavar="T", help="the nominal one, in s")
     group.add_argument(
         "--vary",
@@ -99,18 +108,22 @@ def read_model(arguments: Namespace) -> tuple[Grid, Problem] | None:
     for name in ("bus", "clearing_time", "vary"):
         if getattr(arguments, name) is None:
             raise ValueError(f"grid files need --{name.replace('_', '-')}")
-    grid = _read(arguments.model, arguments)
+    grid = read(arguments.model, arguments)
     options = {"vary": arguments.vary, "relative": not arguments.absolute}
-    return grid, _problem(grid, arguments, arguments.clearing_time, **options)
+    return grid, problem_at(grid, arguments, arguments.bus, arguments.clearing_time, **options)
 
 
-def _read(network: str, arguments: Namespace) -> Grid:
+def read(network: str, arguments: Namespace) -> Grid:
+    """Read a grid's files."""
     from margins_casadi import power
 
     return power.read_grid(network, arguments.dynamics, skip_unsupported=arguments.skip_unsupported)
 
 
-def _problem(grid: Grid, arguments: Namespace, clearing_time: float, **options: Any) -> Problem:
+def problem_at(
+    grid: Grid, arguments: Namespace, bus: int, clearing_time: float, **options: Any
+) -> Problem:
+    """Return the problem of a fault at one bus."""
     from margins_casadi import power
 
     def given(*names: str) -> dict[str, Any]:
@@ -118,7 +131,7 @@ def _problem(grid: Grid, arguments: Namespace, clearing_time: float, **options: 
         return {name: value for name, value in values.items() if value is not None}
 
     trips = [branch for words in arguments.trip or () for branch in _branches(words)]
-    fault = power.Fault(arguments.bus, clearing_time, trip=trips, **given("reactance"))
+    fault = power.Fault(bus, clearing_time, trip=trips, **given("reactance"))
     options |= {"horizon": None} if arguments.settle else given("horizon")
     return power.fault_problem(grid, fault, **options, **given("limiter_width"))
 
@@ -151,11 +164,11 @@ def separation(
 
 def _cct(arguments: Namespace) -> int:
     common.check_outputs(arguments.out, plot=arguments.plot)
-    grid = _read(arguments.network, arguments)
+    grid = read(arguments.network, arguments)
     options = common.search_options(arguments)
     with common.progress_bar() as progress:
-        for time in _FIRST_TIMES:
-            problem = _problem(grid, arguments, time, relative=False)
+        for time in FIRST_TIMES:
+            problem = problem_at(grid, arguments, arguments.bus, time, relative=False)
             result = boundary_point(problem, progress=progress, error_on_fail=False, **options)
             if result.status is not Status.NOMINAL_LOST:
                 break

@@ -19,7 +19,7 @@ from margins_casadi.flow.settling import SettlingWatch
 from margins_casadi.flow.stability import Linearisation
 from margins_casadi.flow.stepper import Stepper
 from margins_casadi.flow.system import System
-from margins_casadi.integrator import Integrator
+from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.problem import Problem
 from margins_casadi.trajectory import Outcome
 
@@ -51,9 +51,7 @@ class Flow:
         """Return the flow of a problem, which keeps it for the next call."""
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be a Problem, not {problem!r}; see also load_model")
-        settings = Integrator() if settings is None else settings
-        if not isinstance(settings, Integrator):
-            raise ValueError(f"integrator must be an Integrator(...), not {settings!r}")
+        settings = settings_of(settings)
         # The evaluation buffers must not be shared between threads.
         kept = vars(problem).setdefault("_flows", threading.local())
         if not hasattr(kept, "model"):
@@ -80,14 +78,22 @@ class Flow:
         return Linearisation(self.model.after.jacobian(point.home, point.q), self.model.nx)
 
     @cached_property
-    def pace(self) -> Pace:
-        """The pace of the nominal run, measured once so that no run depends on earlier ones."""
+    def _guessed_pace(self) -> Pace:
         point = self.model.nominal
         rate = self._nominal_linearisation.fastest_rate
         finite = point.times[np.isfinite(point.times) & (point.times > 0)]
         length = min(5 / rate if rate else np.inf, 10 * finite.max(initial=0) or np.inf)
-        guess = Pace(length if length < np.inf else 1.0, np.zeros(point.home.size))
-        pilot = self.run(point.p, _PILOT_RTOL, guess)
+        return Pace(length if length < np.inf else 1.0, np.zeros(point.home.size))
+
+    @cached_property
+    def pilot(self) -> Run:
+        """A loose run at the nominal value."""
+        return self.run(self.model.nominal.p, _PILOT_RTOL, self._guessed_pace)
+
+    @cached_property
+    def pace(self) -> Pace:
+        """The pace of the pilot, so that no run depends on which runs came before it."""
+        point, pilot, guess = self.model.nominal, self.pilot, self._guessed_pace
         if pilot.t.size < 2:
             return guess
         leg = pilot.legs[-1]
@@ -117,7 +123,7 @@ class Flow:
 
     def run(self, p: Array, rtol: float, pace: Pace | None = None) -> Run:
         """Simulate at `p`."""
-        point, legs = self.model.at(p), []
+        point, legs = self.model.at(p), list[Leg]()
         approach = None
         with np.errstate(all="ignore"):
             try:

@@ -124,5 +124,5 @@ def _doubtful(slack: Array, inside: int) -> list[int]:
     padded = np.pad(slack, ((1, 1), (0, 0)), constant_values=np.inf)
     # A parabola dips an eighth of its second difference; the rest allows for sharper peaks.
     low = (slack <= padded[:-2]) & (slack <= padded[2:]) & (slack < 2 * bend)
-    points = low.any(axis=1)[:inside]
+    points = np.asarray(low[:inside].any(axis=1))
     return [int(i) for i in np.flatnonzero(points[:-1] | points[1:])]

@@ -170,6 +170,13 @@ class Model:
         found = self.branch.follow(p)
         return found if isinstance(found, BranchEnd) else self.point(found, p)
 
+    def signature(self, p: Array) -> Array:
+        """Return what `p` changes directly: the start, times and rates, with nothing solved."""
+        q, _, home, start, times = self._setting(self.nominal.unknowns[: self.branch.size], p)
+        generic = home + 0.1 * np.cos(np.arange(home.size)) * np.where(home == 0, 1, home)
+        rates = [system.residual(generic, q) for _, _, system in self._systems]
+        return np.concatenate([start, times, *rates])
+
     def equilibria(self, point: OperatingPoint) -> list[tuple[System, Array]]:
         """List the equilibria that a run relies on, each with its system."""
         found = [(self.before, point.before)] if self._from_rest or self.settles else []

@@ -41,6 +41,7 @@ class Buffered:
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
+        self.buffer: Any
         self.buffer, self._evaluate = function.buffer()
         self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -83,12 +84,12 @@ class Jacobian:
 
 def dense(matrix: Matrix) -> Array:
     """Return a matrix as a NumPy array."""
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
 def entries(matrix: Matrix) -> Array:
     """Return the stored values of a matrix."""
-    return np.asarray(matrix.data if sp.issparse(matrix) else matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)
 
 
 class LU:
@@ -98,9 +99,9 @@ class LU:
         if not np.isfinite(entries(matrix)).all():
             raise np.linalg.LinAlgError("the matrix holds NaN")
         self._solve: Callable[[Array, bool], Any]
-        if sp.issparse(matrix):
+        if not isinstance(matrix, np.ndarray):
             try:
-                factors = splu(sp.csc_array(matrix))
+                factors: Any = splu(sp.csc_array(matrix))
             except RuntimeError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
             self._solve = lambda b, transposed: factors.solve(b, "T" if transposed else "N")

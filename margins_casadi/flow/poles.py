@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from margins_casadi._checks import Array
 from margins_casadi.flow.system import System
@@ -16,7 +19,7 @@ class Periods:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._holds: dict[tuple[int, float], bool] = {}
+        self._holds: dict[tuple[int, float, bytes], bool] = {}
 
     @cached_property
     def _angle_rates(self) -> ca.Function | None:
@@ -45,10 +48,27 @@ class Periods:
             np.maximum.at(periods, columns[used], 2 * np.pi / sizes[used])
         return np.where(periods > 0, periods, np.inf)
 
+    @cached_property
+    def _dependence(self) -> Any:
+        """Which variables (columns) each equation (rows) reads."""
+        function, nx = self._system.function, self._system.nx
+        pattern = ca.blockcat(
+            [[ca.DM(function.jac_sparsity(o, i), 1) for i in (0, 1)] for o in (0, 1)]
+        )
+        rows, columns = (np.array(part, dtype=int) for part in pattern.sparsity().get_triplet())
+        # Any algebraic equation may be the one that fixes a given z: link them all in a ring.
+        ring = np.arange(nx, pattern.size1())
+        links = np.r_[rows, ring], np.r_[columns, np.roll(ring, 1)]
+        return sp.csr_array((np.ones(links[0].size), links), shape=pattern.shape)
+
+    def _drivers(self, index: int) -> Any:
+        """List the equations that a state depends on, however indirectly."""
+        return breadth_first_order(self._dependence, index, return_predecessors=False)
+
     def holds(self, index: int, period: float, state: Array, q: Array) -> bool:
-        """Check, at generic states near `state`, that one state has this period."""
-        # Keyed by q's zeros as well: a parameter at zero can hide a term that is not periodic.
-        key = (index, period + hash((q == 0).tobytes()) % 997)
+        """Check, at generic states, that all that drives one state has this period in it."""
+        # A parameter at zero can hide a term that is not periodic.
+        key = (index, period, (q == 0).tobytes())
         if key not in self._holds:
             rng, agree = np.random.default_rng(0), []
             for _ in range(2):
@@ -59,6 +79,6 @@ class Periods:
                     self._system.residual(here + s * shift, q) for s in (0, 1, 0.3)
                 )
                 noise = 1e-9 * np.abs(part - base) + 1e-12 * np.abs(base)
-                agree.append((np.abs(whole - base) <= noise).all())
+                agree.append((np.abs(whole - base) <= noise)[self._drivers(index)].all())
             self._holds[key] = all(agree)
         return self._holds[key]

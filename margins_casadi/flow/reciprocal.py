@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -87,19 +88,27 @@ class Reciprocal:
         sign = 2 * returned - 1
         slope = -sign * self._norm_gradient(p, guess, time, peak) / peak**2
 
-        def function(name: str, value: ca.MX, options: dict[str, object]) -> ca.Function:
+        def function(name: str, value: ca.MX, jacobian: Any = None) -> ca.Function:
             inner = ca.Function("inner", [p, guess], [value])
             nothing = ca.Function("nothing", [p, guess], [ca.MX(ca.DM.nan(value.numel()))])
-            choice = ca.Function.if_else("choice", inner, nothing)
-            output = ca.MX(choice(*self._guess(p)))
+            output = ca.MX(ca.Function.if_else("choice", inner, nothing)(*self._guess(p)))
             # The search for the peak is not to be differentiated.
-            options |= {"enable_forward": False, "enable_reverse": False, "never_inline": True}
+            options: dict[str, Any] = {"enable_forward": False, "enable_reverse": False}
+            options |= {"never_inline": True, "enable_jacobian": jacobian is not None}
+            if jacobian is not None:
+                inputs = [p, ca.MX.sym("out", ca.Sparsity(value.numel(), 1))]
+                names = ["p", f"out_{name}"], [f"jac_{name}_p"]
+                options["custom_jacobian"] = ca.Function(f"jac_{name}", inputs, [jacobian], *names)
+                options["jac_penalty"] = 0
             return ca.Function(name, [p], [output], ["p"], [name], options)
 
-        dg = function("DG", slope, {"enable_jacobian": False, "enable_fd": True})
-        inputs = [p, ca.MX.sym("out_G", ca.Sparsity(1, 1))]
-        jacobian = ca.Function("jac_G", inputs, [dg(p).T], ["p", "out_G"], ["jac_G_p"])
-        return function("G", sign / peak, {"custom_jacobian": jacobian, "jac_penalty": 0}), dg
+        # CasADi's own finite differences take steps so short that they see only noise.
+        sizes = np.abs(graph.model.problem.nominal)
+        steps = ca.DM(np.diag(1e-4 * np.where(sizes > 0, sizes, sizes.max() or 1)))
+        shifted = function("DG", slope).map(graph.m)
+        hessian = (shifted(p + steps) - shifted(p - steps)) @ ca.inv(2 * steps)
+        dg = function("DG", slope, (hessian + hessian.T) / 2)
+        return function("G", sign / peak, dg(p).T), dg
 
     def _guess(self, p: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
         """Return whether p is in bounds and has an operating point, p, and that point."""
@@ -118,7 +127,8 @@ def reciprocal_sensitivity(
     ``G(p) = 1 / sup ||dx(t)/dp||`` over the time after the disturbance, with the entrywise
     1-norm. It is positive in the recovery region and falls to zero at a boundary made by a
     saddle. Both Functions are pure MX graphs: they pickle, can be called in other graphs, and
-    ``ca.gradient(G(p), p)`` is ``DG(p)``. Second derivatives are finite differences of DG.
+    ``ca.gradient(G(p), p)`` is ``DG(p)``. Second derivatives are only finite differences
+    of DG, so give IPOPT ``hessian_approximation="limited-memory"``.
 
     Parameters
     ----------

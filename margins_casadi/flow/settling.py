@@ -29,7 +29,9 @@ class SettlingWatch:
         self._tol = recovery.tol if isinstance(recovery, Settles) else Settles.tol
         self._offset = np.abs(march.leg.start - point.home)[: model.nx]
         self._excursion = self._offset.copy()
-        self._turn = periods.candidates(point.home, point.q)
+        self._sine_period = periods.candidates(point.home, point.q)
+        self._turn = self._sine_period.copy()
+        self._resolved = 1e-13 * march.leg.scale[: model.nx]
         self._early_size = 0.0
         self._elsewhere: tuple[Array, Linearisation] | None = None
 
@@ -47,12 +49,21 @@ class SettlingWatch:
             return Verdict(Outcome.RECOVERED, "it settles at the equilibrium")
         if self._captured_elsewhere(tail):
             return Verdict(Outcome.LOST, "it settles at another equilibrium", "attractor")
+        if (np.abs(deviation[-len(tail) :]) / self._sizes).max() < self._tol:
+            self._look_closer()
         if len(self._march.leg.calls) >= _REVIEWS[0] // 2:
             # At a loose tolerance BDF keeps a lightly damped mode ringing for ever.
             self._march.rtol = min(self._march.rtol, 1e-8)
         if len(self._march.leg.calls) in _REVIEWS:
             return self._drifts() or oscillation.judge(self._march, self._nearly_linear)
         return None
+
+    def _look_closer(self) -> None:
+        """Shrink the scales: the motion is small beside its excursion, yet not linear."""
+        leg, nx = self._march.leg, self._nx
+        floor = np.maximum(self._resolved, 1e-15 * np.abs(self._home[:nx]) / self._march.rtol)
+        leg.scale = np.r_[np.maximum(leg.scale[:nx] / 30, floor), leg.scale[nx:]]
+        self._excursion = self._excursion / 30
 
     @property
     def _sizes(self) -> Array:
@@ -79,8 +90,8 @@ class SettlingWatch:
         deviation = np.abs(tail - rest)[:, : self._nx]
         if (deviation / self._sizes).max() > self._tol:
             return False
-        if (deviation / self._march.leg.scale[: self._nx]).max() < 10 * self._march.rtol:
-            return True
+        if (deviation <= np.maximum(self._resolved, 1e-13 * np.abs(rest[: self._nx]))).all():
+            return True  # nothing is left but rounding error
         return all(self._nonlinearity(tail[i], rest, linear) < 0.1 for i in (0, len(tail) // 2, -1))
 
     def _captured_elsewhere(self, tail: Array) -> bool:
@@ -108,10 +119,10 @@ class SettlingWatch:
         threshold = np.maximum(self._turn, self._offset + self._turn / 2)
         size = np.abs(deviation)
         crossings = []
-        for i in np.flatnonzero((size > threshold).any(axis=0)):
+        for i in map(int, np.flatnonzero((size > threshold).any(axis=0))):
             row = max(int(np.argmax(size[:, i] > threshold[i])), 1)
             pair = slice(row - 1, row + 1)
-            crossings.append((float(np.interp(threshold[i], size[pair, i], times[pair])), int(i)))
+            crossings.append((float(np.interp(threshold[i], size[pair, i], times[pair])), i))
         for time, i in sorted(crossings):
             if self._periods.holds(i, float(self._turn[i]), self._march.leg.end, self._q):
                 name = self._model.problem.state_names[i]
@@ -120,14 +131,14 @@ class SettlingWatch:
         return None
 
     def _drifts(self) -> Verdict | None:
-        """Return a loss if a state still runs away long after every mode would have decayed."""
+        """Return a loss if a state runs away for 50 turns, or long after every mode's decay."""
         leg = self._march.leg
         times, states = np.concatenate(leg.times), np.vstack(leg.states)
         size = np.maximum.accumulate(np.abs(states - self._home)[:, : self._nx])
         marks = size[np.searchsorted(times, times[-1] / np.array([16, 8, 4, 2, 1]))]
         away = (marks[1:] > 1.7 * marks[:-1]).all(axis=0) & (marks[0] > 0)
-        if not away.any() or times[-1] * -self._linear.eigenvalues.real.max() < 30:
-            return None
+        if away.any() and times[-1] * -self._linear.eigenvalues.real.max() < 30:
+            away &= marks[-1] > 50 * self._sine_period
         # An oscillation that grows may yet be caught; only a one-way drift counts.
         late = (states - self._home)[times > times[-1] / 2, : self._nx]
         away &= np.abs(late).min(axis=0) > 0.2 * marks[-1]

@@ -51,7 +51,7 @@ def simulate(
     p = problem.nominal if p is None else vector("p", p, m)
     if problem.bounds is not None:
         lower, upper = problem.bounds
-        for i in np.flatnonzero((p < lower) | (p > upper)):
+        for i in map(int, np.flatnonzero((p < lower) | (p > upper))):
             raise ValueError(
                 f"{problem.names[i]} = {p[i]:g} is outside its bounds [{lower[i]:g}, {upper[i]:g}]"
             )

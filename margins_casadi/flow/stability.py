@@ -51,7 +51,8 @@ class Linearisation:
 
         The left vector times the right one, over x, is 1.
         """
-        values, left, right = scipy.linalg.eig(self._reduced, left=True)
+        decomposition: Any = scipy.linalg.eig(self._reduced, left=True)
+        values, left, right = decomposition
         k, nx = int(np.argmax(values.real)), self.nx
         over_x = left[:, k].conj() / (left[:, k].conj() @ right[:, k])
         over_z = np.zeros(0)
@@ -110,7 +111,7 @@ class Linearisation:
                     step = 2 * spread * shift * differential
                     for _ in range(30):
                         vector += step * shifted.solve(vector)
-                    remaining = np.linalg.norm(vector)
+                    remaining = np.abs(vector).max()
                     if not 1e-7 < remaining < 1e12:
                         return bool(remaining <= 1e-7)
         except np.linalg.LinAlgError:

@@ -74,9 +74,10 @@ class TangentGraph:
     @cached_property
     def _worth(self) -> Array:
         """How many excursions a unit of each parameter is worth, early in the nominal run."""
-        run = self.flow.run(self.model.nominal.p, 1e-6)
+        run = self.flow.pilot
         try:
-            early = forward_sensitivities(self.flow, run, run.t[:9][-1])[:9] if run.t.size else None
+            until = self.flow.pace.length / 8
+            early = forward_sensitivities(self.flow, run, until) if run.t.size else None
         except DerivativeError:
             early = None
         if early is None:
@@ -122,7 +123,7 @@ class TangentGraph:
     def advance(
         self, system: System, column: Any, q: Any, dq: Any, time: Any, frame: Any, *, grid: bool
     ) -> ca.MX:
-        """Integrate one column for `time`, a duration and its change; on the `grid` or to the end."""
+        """Integrate one column for `time`, a duration and its change, on a `grid` or not."""
         nx, (centre, scale) = self.nx, frame
         sizes = ca.vertcat(column[:nx], centre[:nx], scale[:nx], self._nominal_scale[:nx])
         reach = ca.stop_diff(1e4 * ca.norm_inf(sizes), 1)

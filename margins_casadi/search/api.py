@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from margins_casadi._quiet import interruptible
 from margins_casadi.flow.derivatives import DerivativeError
 from margins_casadi.flow.equilibrium import NoEquilibriumError
 from margins_casadi.flow.flow import Flow
-from margins_casadi.integrator import Integrator
+from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.problem import Problem
 from margins_casadi.results import Curve, Iteration, MarginError, Result, Status
 from margins_casadi.search import qp as qps
@@ -246,28 +247,50 @@ def trace_boundary(
     return _conclude(Curve, context, settings, search, error_on_fail)
 
 
-def _prepare(arguments: dict[str, Any]) -> tuple[Context, dict[str, Any]]:
-    """Check the arguments that all searches share."""
-    method, epsilon, progress = (arguments[key] for key in ("method", "epsilon", "progress"))
+def _check_shared(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the arguments of every search that do not depend on the problem."""
+    method, epsilon = arguments["method"], arguments["epsilon"]
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"unknown method {method!r}: use 'safeguarded' or 'paper'")
+    return {
+        "method": method,
+        "tol": check.positive("tol", arguments["tol"], below=0.5),
+        "epsilon": None if epsilon is None else check.positive("epsilon", epsilon),
+        "max_iterations": check.count("max_iterations", arguments["max_iterations"]),
+        "integrator": settings_of(arguments["integrator"]),
+    }
+
+
+def complete_options(search: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a search's keywords with their defaults, checked as far as no problem is needed."""
+    defaults = {
+        name: item.default
+        for name, item in inspect.signature(search).parameters.items()
+        if name not in ("problem", "progress", "error_on_fail")
+    }
+    if unknown := [name for name in options if name not in defaults]:
+        raise ValueError(f"unknown search option {unknown[0]!r}: use {', '.join(defaults)}")
+    complete = defaults | dict(options)
+    if complete.get("qp") is not None:
+        qps.backend(complete["qp"], complete["qp_options"], 1)
+    return complete | _check_shared(complete)
+
+
+def _prepare(arguments: dict[str, Any]) -> tuple[Context, dict[str, Any]]:
+    """Return a search's context, and the settings to record."""
+    settings, progress = _check_shared(arguments), arguments["progress"]
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be a function of one Iteration, not {progress!r}")
     flow = Flow.of(arguments["problem"], arguments["integrator"])
     space = Space(flow.problem, arguments["metric"])
-    tol = check.positive("tol", arguments["tol"], below=0.5)
-    limit = check.count("max_iterations", arguments["max_iterations"])
     diagonal = np.diag(space.metric)
-    settings = {
-        "method": method,
-        "metric": diagonal if np.array_equal(np.diag(diagonal), space.metric) else space.metric,
-        "tol": tol,
-        "epsilon": None if epsilon is None else check.positive("epsilon", epsilon),
-        "max_iterations": limit,
-        "integrator": flow.settings,
-    }
-    context = Context(flow, space, tol, limit, progress=progress, notes=list(flow.problem.notes))
-    return context, settings
+    settings["metric"] = (
+        diagonal if np.array_equal(np.diag(diagonal), space.metric) else space.metric
+    )
+    limits = settings["tol"], settings["max_iterations"]
+    return Context(
+        flow, space, *limits, progress=progress, notes=list(flow.problem.notes)
+    ), settings
 
 
 def _starts(space: Space, starts: Any) -> list[check.Array] | int | None:
@@ -290,13 +313,13 @@ def _starts(space: Space, starts: Any) -> list[check.Array] | int | None:
 def _fields(context: Context, found: list[Found]) -> dict[str, Any]:
     """Return the fields of the first point's result, with the others as its alternatives."""
     space = context.space
-    first, *others = (
-        {"status": Status.CONVERGED, "margin": space.distance(it.point), **vars(it)}
-        | {"shares": space.shares(it.point)}
-        for it in found
-    )
-    shared = {"nominal": space.nominal, "names": space.names}
-    return first | {"alternatives": tuple(Result(**shared, **other) for other in others)}
+
+    def fields(it: Found) -> dict[str, Any]:
+        measures = {"margin": space.distance(it.point), "shares": space.shares(it.point)}
+        return {"status": Status.CONVERGED, **measures, **vars(it)}
+
+    others = (Result(nominal=space.nominal, names=space.names, **fields(it)) for it in found[1:])
+    return fields(found[0]) | {"alternatives": tuple(others)}
 
 
 def _conclude(

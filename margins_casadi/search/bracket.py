@@ -61,6 +61,13 @@ class Bracket:
         self.context, self.path, self.space = context, path, context.space
         self.runs: dict[float, Run] = {} if start is None else {0.0: start}
 
+    @staticmethod
+    def around(context: Context, crossing: Crossing) -> Bracket:
+        """Return the bracket of a crossing's two runs."""
+        bracket = Bracket(context, crossing.path)
+        bracket.runs = {crossing.low: crossing.inside, crossing.high: crossing.outside}
+        return bracket
+
     def probe(self, s: float, rtol: float) -> Run:
         """Simulate at one place."""
         if s not in self.runs or self.runs[s].rtol > rtol:
@@ -149,19 +156,22 @@ def require_loss(context: Context, crossing: Crossing) -> None:
         raise open_verdict(crossing.outside.verdict, where, point=crossing.inside.p)
 
 
-def confirm(context: Context, crossing: Crossing, width: float) -> Crossing:
+def confirm(bracket: Bracket, width: float) -> Crossing:
     """Return a crossing `width` wide whose sides hold at a far tighter integrator tolerance.
 
     The boundary is located to a third of the width, and each side then stands a third away
     from it, so that any other accurate integrator agrees with both.
     """
-    path, bracket = crossing.path, Bracket(context, crossing.path)
-    rate = (crossing.high - crossing.low) / max(bracket.gap(crossing.low, crossing.high), 1e-300)
-    bracket.runs = {crossing.low: crossing.inside, crossing.high: crossing.outside}
-    rtol = min(context.rtol_for(width / 3, crossing.inside.p), crossing.outside.rtol)
+    context, path, nearest = bracket.context, bracket.path, bracket.runs[bracket.high]
+    # The check at the end allows a looser tolerance than other brackets of this width get.
+    rtol = min(context.rtol_for(3 * width, nearest.p), nearest.rtol)
     for _ in range(5):
         crossing = bracket.narrow(width / 3, rtol)
         require_loss(context, crossing)
+        gap = bracket.gap(crossing.low, crossing.high)
+        if not 0 < gap <= width:
+            break
+        rate = (crossing.high - crossing.low) / gap
         middle, half = (crossing.low + crossing.high) / 2, 0.49 * width * rate
         while bracket.gap(max(middle - half, 0), min(middle + half, path.end)) > width:
             half *= 0.9

@@ -40,7 +40,7 @@ class Closest:
 
     def __init__(self, context: Context, given: list[Array] | int | None) -> None:
         self.context, self.space, self._given = context, context.space, given
-        self._nominal = context.nominal_run(1e-6)
+        self._nominal = context.nominal_run()
         self._minima: list[_Minimum] = []
         self._contacts: list[Contact] = []
         self._failures: list[tuple[float, Failure]] = []
@@ -105,7 +105,8 @@ class Closest:
         context, space, brackets = self.context, self.space, list[Bracket]()
         source = iter(directions)
         leading = next(source)
-        first = min(ray.first_radius(context, space.unround @ leading), radius / 2)
+        first = ray.first_radius(context, space.unround @ leading)
+        first = float(np.clip(radius / 2, first / 32, first))
 
         def meets(bracket: Bracket, distance: float) -> bool:
             s = bracket.path.reach(space, distance)
@@ -228,7 +229,7 @@ class Closest:
                 return
             best = descent.best
             width = context.tol * self.space.distance(best.crossing.inside.p) * (1 - context.tol)
-            confirmed = confirm(context, best.crossing, width)
+            confirmed = confirm(Bracket.around(context, best.crossing), width)
         except DerivativeError as error:
             self._failures.append((descent.best.distance, _no_normal(error, descent.best.distance)))
         except Failure as failure:
@@ -270,7 +271,7 @@ class Closest:
                 if run.recovered:
                     continue  # a looser run had misjudged it
                 if not run.lost:
-                    where = f"at distance {min(nearer)[0]:.6g}, nearer than the boundary found at {best.distance:.6g},"
+                    where = f"the boundary is at {best.distance:.6g}, but at {min(nearer)[0]:.6g}"
                     raise open_verdict(run.verdict, where)
             else:
                 bracket.runs[1.0], scanned = best.confirmed.inside, best

@@ -98,7 +98,7 @@ class Context:
         """Return an integrator tolerance that places the boundary near `p` well within `width`."""
         size = max(self.space.length(p), self.space.distance(p), 1e-300)
         # A parameter's own size is the best guess of the change that matters to the states.
-        size /= np.sqrt(max(np.count_nonzero(p), 1))
+        size /= max(int(np.count_nonzero(p)), 1) ** 0.5
         wanted = 10.0 ** np.floor(np.log10(max(1e-3 * width / size, 1e-11)) + 1e-9)
         return float(min(wanted, self.flow.settings.rtol or 1.0, 1e-5))
 
@@ -113,11 +113,11 @@ class Context:
             self.setbacks.append((p, run.verdict))
         return run
 
-    def nominal_run(self, rtol: float) -> Run:
-        """Simulate at the nominal value, which must recover."""
-        run = self.run(self.space.nominal, rtol)
-        if not run.recovered and rtol > self.flow.rtol:
-            self.setbacks.clear()
+    def nominal_run(self, rtol: float | None = None) -> Run:
+        """Simulate at the nominal value, which must recover. By default a loose run will do."""
+        with self.accounted("simulations"):
+            run = self.flow.pilot if rtol is None else self.flow.run(self.space.nominal, rtol)
+        if not run.recovered and run.rtol > self.flow.rtol:
             run = self.run(self.space.nominal, self.flow.rtol)
         if run.lost:
             raise Failure(

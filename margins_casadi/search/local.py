@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from margins_casadi._checks import Array
 from margins_casadi.results import Iteration, Status
-from margins_casadi.search.bracket import Bracket, Crossing, Path
+from margins_casadi.search.bracket import Bracket, Crossing, Path, require_loss
 from margins_casadi.search.context import Context, Failure
 from margins_casadi.search.normal import normal_at
 from margins_casadi.search.space import generic, unit
@@ -45,7 +45,7 @@ class Contact:
         p = (inside + outside) / 2
         normal = normal_at(context, crossing) if normal is None else normal
         foot, distance = (
-            context.closest_on_plane(normal, normal @ (p - space.nominal)),
+            context.closest_on_plane(normal, float(normal @ (p - space.nominal))),
             space.distance(p),
         )
         width, angle = space.length(outside - inside) / distance, space.length(foot - p) / distance
@@ -59,6 +59,7 @@ class Descent:
         self.context, self.space, self.best = context, context.space, start
         self.history: list[Iteration] = []
         self._curvature = np.eye(self.space.m)
+        self._blocked: Crossing | None = None
         self._finest = context.tol / 3
         # The margin's error is the square of the angle, but the point's is the angle itself.
         self._target = min(5 * context.tol, 0.3 * np.sqrt(context.tol))
@@ -159,7 +160,7 @@ class Descent:
     def _try(self, radius: float) -> tuple[Contact | None, float]:
         """Take a step of at most that relative length; return where it led, and its length."""
         best, space = self.best, self.space
-        offset = best.normal @ (best.p - space.nominal)
+        offset = float(best.normal @ (best.p - space.nominal))
         step = self.context.closest_on_plane(best.normal, offset, best.p, self._curvature) - best.p
         length = space.length(step) / best.distance
         if length > radius:
@@ -168,13 +169,12 @@ class Descent:
         gain = length * best.angle / 2
         width = float(np.clip(0.1 * min(gain, best.angle**2), self._finest, 5e-3))
         moved = space.root @ step
-        expected = np.sqrt(
-            max(space.distance(best.p + step) ** 2 + moved @ (self._curvature @ moved - moved), 0)
-        )
+        bending = float(moved @ (self._curvature @ moved - moved))
+        expected = max(space.distance(best.p + step) ** 2 + bending, 0.0) ** 0.5
         return self._land(best.p + step, expected, max(gain / 3, best.width / 2), width), length
 
     def _land(self, target: Array, expected: float, spread: float, width: float) -> Contact | None:
-        """Find the boundary on the ray through `target`, where it is `expected` at some distance."""
+        """Find the boundary on the ray through `target`, at about the `expected` distance."""
         space, best = self.space, self.best
         # Parameters on a bound aim beyond it, so that they stay there along the ray.
         active = np.isclose(target, space.lower, 1e-12, 0) | np.isclose(
@@ -193,7 +193,10 @@ class Descent:
         if not bracket.enclose(guess, spread, rtol, path.reach(space, 1.5 * best.distance)):
             return None
         crossing = bracket.narrow_relative(width)
-        return Contact.at(self.context, crossing) if crossing.outside.lost else None
+        if not crossing.outside.lost:
+            self._blocked = crossing
+            return None
+        return Contact.at(self.context, crossing)
 
     def _learn(self, old: Contact, new: Contact) -> None:
         """Update the Hessian of the Lagrangian by damped BFGS, along the boundary only."""
@@ -284,6 +287,8 @@ class Descent:
 
     def _jammed(self) -> Failure:
         best = self.best
+        if self._blocked is not None:
+            require_loss(self.context, self._blocked)
         return self._failure(
             Status.JAMMED,
             f"the search is jammed at distance {best.distance:.6g}, {best.angle:.2g} rad off the "

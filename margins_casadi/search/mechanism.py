@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from margins_casadi._checks import Array
 from margins_casadi.flow.equilibrium import BranchEnd
 from margins_casadi.flow.flow import Flow
 from margins_casadi.flow.run import Run
@@ -63,18 +64,22 @@ def _saddle(flow: Flow, inside: Run, outside: Run) -> Mechanism | None:
     # Lightly damped runs circle the saddle, so their mean is a better guess than any one state.
     guesses = [together[i] for i in sorted(slow, key=lambda i: speed[i + 1])[:4]]
     guesses += [together[int(share * row) :].mean(axis=0) for share in (0.5, 0.8)]
+    tried: list[Array] = []
     for guess in guesses:
         state = model.after.equilibrium(guess, point.q)
-        if state is None:
+        if state is None or np.abs((state - point.home)[:nx] / sizes).max() < 1e-3:
             continue
-        offsets = (together - state)[:, :nx] / sizes
-        gaps = np.linalg.norm(offsets, axis=1)
-        if not gaps.min() < 0.5 * np.linalg.norm((state - point.home)[:nx] / sizes):
+        if any(np.allclose(state, other) for other in tried):
             continue
+        tried.append(state)
         mode = Linearisation(model.after.jacobian(state, point.q), nx).sole_unstable_mode()
         if mode is None:
             continue
         rate, right, left = mode
+        # Nearness counts in the states that excite the mode; a slow bystander may lag far behind.
+        gaps = np.abs(np.vstack([point.home, together]) - state)[:, :nx] @ np.abs(left)
+        if not gaps[1:].min() < 0.5 * gaps[0]:
+            continue
         sides = np.array([(outside.states[: row + 2] - state), together - state])[:, :, :nx] @ left
         side = np.sign(sides[0, -1] - sides[1, -1])
         # Up to where they part, the lost run moves out along the mode and the other does not.

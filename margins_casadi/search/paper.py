@@ -77,15 +77,12 @@ class Paper:
                     return here, tuple(history)
                 if len(history) > self.context.max_iterations:
                     raise self._out_of_iterations(history)
-                run, halvings = self._shorten(here, target)
-                moved = self.space.length(run.p - here.p) / (self.space.distance(run.p) or 1)
+                ahead, halvings = self._shorten(here, target)
+                moved = self.space.length(ahead.p - here.p) / (self.space.distance(ahead.p) or 1)
                 stuck = stuck + 1 if halvings >= 8 and moved < self.context.tol else 0
                 if stuck >= 3:
                     raise self._jammed(here, target)
-                ahead = self.evaluate(run)
-                # Newton can land nearer the boundary than the integrator resolves, where DG is noise.
-                resolved = ahead.g > 300 * self.rtol * np.abs(here.dg) @ np.abs(here.p)
-                here = ahead if resolved else Iterate(run, ahead.g, here.dg)
+                here = ahead
         except QPError as error:
             failure = Failure(Status.QP_FAILURE, str(error))
         except DerivativeError as error:
@@ -95,13 +92,16 @@ class Paper:
         failure.fields.update(point=here.p, history=tuple(history))
         raise failure
 
-    def _shorten(self, here: Iterate, target: Array) -> tuple[Run, int]:
+    def _shorten(self, here: Iterate, target: Array) -> tuple[Iterate, int]:
+        # Newton can land so near the boundary that the integrator's error decides the run.
+        # Such a value is not known to recover.
+        resolved = min(300 * self.rtol * float(np.abs(here.dg) @ np.abs(here.p)), self.epsilon / 3)
         run = None
         for halvings in range(_MOST_HALVINGS + 1):
             run = self.try_run(here.p + (target - here.p) / 2**halvings if halvings else target)
-            if run is not None and run.recovered:
-                return run, halvings
-        if run is not None and not run.lost:
+            if run is not None and run.recovered and (ahead := self.evaluate(run)).g > resolved:
+                return ahead, halvings
+        if run is not None and not run.lost and not run.recovered:
             raise open_verdict(run.verdict, "next to the last iterate")
         raise self._jammed(here, target)
 
@@ -155,7 +155,7 @@ class Paper:
         if (end.p - self.space.nominal) @ self.space.metric @ direction < 0:
             raise Failure(
                 Status.NO_BOUNDARY,
-                f"Newton's method walked backwards, to the boundary behind the nominal value; {_CURE}",
+                f"Newton's method walked away, to the boundary behind the nominal value; {_CURE}",
                 point=end.p,
                 history=history,
             )
@@ -169,7 +169,7 @@ class Paper:
                 return here.p, True
             self.steepest(here)
             offset = self.epsilon - here.g + here.dg @ (here.p - self.space.nominal)
-            target = self.context.closest_on_plane(here.dg, offset)
+            target = self.context.closest_on_plane(here.dg, float(offset))
             step = self.space.length(target - here.p)
             small = step <= self.context.tol * self.space.distance(here.p)
             return target, small and abs(

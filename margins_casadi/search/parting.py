@@ -10,7 +10,7 @@ from margins_casadi.flow.run import Run
 
 
 def parting(flow: Flow, inside: Run, outside: Run) -> tuple[int, int, Array]:
-    """Return the row of `outside` at which the two runs part, the state that shows it, and scales."""
+    """Return the row of `outside` where the runs part, the state that shows it, and scales."""
     nx = flow.model.nx
     apart = np.abs(outside.states - inside.at(outside.t))[:, :nx]
     moved = np.abs(inside.states - inside.operating.home).max(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -166,9 +167,7 @@ def solve_checked(solver: QPBackend, qp: QP) -> Array:
     if not ends[0] - 1e-9 <= qp.value <= ends[1] + 1e-9:
         raise QPError("the QP is infeasible: the linearised boundary lies outside the bounds")
     # The back end gets copies, so that it cannot change what its answer is checked against.
-    answer = solver.solve(
-        QP(**{key: np.copy(v) if np.ndim(v) else v for key, v in vars(qp).items()})
-    )
+    answer = solver.solve(copy.deepcopy(qp))
     who = f"the QP back end {name_of(solver)}"
     try:
         x = np.array(answer, dtype=float).reshape(qp.row.shape)
@@ -180,7 +179,7 @@ def solve_checked(solver: QPBackend, qp: QP) -> Array:
             f"{who} returned a wrong solution (error {error:.1e} in the optimality conditions): "
             "tighten its options or choose another"
         )
-    return np.clip(x, qp.lower, qp.upper)
+    return np.asarray(np.clip(x, qp.lower, qp.upper))
 
 
 def _optimality_error(qp: QP, x: Array) -> float:
@@ -188,7 +187,7 @@ def _optimality_error(qp: QP, x: Array) -> float:
     # The multiplier fits the free entries; if there are none, it is where one comes free.
     free = qp.row * ((x > qp.lower + 1e-6) & (x < qp.upper - 1e-6))
     used = np.abs(qp.row) > 1e-12
-    multipliers = np.r_[free @ slope / max(free @ free, 1e-300), slope[used] / qp.row[used]]
+    multipliers = np.r_[free @ slope / (float(free @ free) or 1.0), slope[used] / qp.row[used]]
     moved = np.clip(x - slope + np.outer(multipliers, qp.row), qp.lower, qp.upper)
     stationarity = np.abs(moved - x).max(axis=1).min() / max(1, np.abs(qp.hessian).max())
     infeasibility = max(abs(qp.row @ x - qp.value), (qp.lower - x).max(), (x - qp.upper).max())

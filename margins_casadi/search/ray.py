@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -27,8 +27,21 @@ def first_radius(context: Context, direction: Array) -> float:
     space, weights = context.space, np.abs(context.space.root @ direction)
     spans = np.where(np.isfinite(space.upper - space.lower), space.upper - space.lower, 0)
     sizes = np.where(space.nominal != 0, np.abs(space.nominal), spans / 4)
-    size = float(weights**2 @ (sizes * np.sqrt(np.diag(space.metric))))
-    return 0.25 * (size or space.length(direction / np.linalg.norm(direction)))
+    radius = 0.25 * float(weights**2 @ (sizes * np.sqrt(np.diag(space.metric))))
+    if radius:
+        return radius
+    # Nothing tells the parameters' units, so come in until the response is simply proportional.
+    radius = 0.25 * space.length(direction / np.linalg.norm(direction))
+    for _ in range(12):
+        points = [space.clip(space.nominal + s * direction) for s in (radius, radius / 2)]
+        runs = [context.run(p, loose_rtol(context, p)) for p in points]
+        if all(run.recovered for run in runs):
+            times = runs[1].t
+            far, near = ((run.at(times) - context.flow.pilot.at(times)).ravel() for run in runs)
+            if far @ near >= 0.98 * np.linalg.norm(far) * np.linalg.norm(near):
+                return radius
+        radius /= 8
+    return radius * 8**12
 
 
 def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
@@ -54,14 +67,29 @@ def _unrest(runs: list[Run]) -> Array:
     score = (areas / np.maximum(areas.max(axis=0), 1e-300)).mean(axis=1)
     if runs[0].approach is None:
         return np.asarray(score)
-    return np.array([1 - run.approach.share if run.approach else 0.0 for run in runs]) + 0.1 * score
+    spent = [1 - run.approach.share if run.approach else 0.0 for run in runs]
+    return np.asarray(spent + 0.1 * score)
+
+
+def _turning_points(bracket: Bracket, until: float) -> list[float]:
+    """Return where the initial state, a duration or a rate of change has an extremum."""
+    places = np.linspace(0, until, 161)
+    values = np.array([bracket.context.flow.model.signature(bracket.path.at(s)) for s in places])
+    values = values[:, np.isfinite(values).all(axis=0)]
+    slopes = np.diff(values, axis=0)
+    slopes[np.abs(slopes) <= 1e-10 * np.abs(values).max(axis=0)] = 0
+    turns = (slopes[:-1] * slopes[1:] < 0) * np.abs(np.diff(slopes, axis=0))
+    sharpness = (turns / (np.ptp(values, axis=0) + 1e-300)).max(axis=1, initial=0)
+    # What bends no more than a parabola is wide enough for the even scan.
+    return [float(places[i + 1]) for i in np.argsort(-sharpness)[:12] if sharpness[i] > 1e-3]
 
 
 def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
     """Look for a loss before `until`, between the runs that recovered; say if there is one.
 
-    Gaps are filled `evenly`. Then, since runs grow restless as they near a boundary, each place
-    where unrest peaks and falls again is examined more closely.
+    Gaps are filled `evenly`, and the places where the model's dependence on the path turns round
+    are tried. Then, since runs grow restless as they near a boundary, each place where unrest
+    peaks and falls again is examined more closely.
     """
     rtol = loose_rtol(bracket.context, bracket.path.at(until))
 
@@ -76,6 +104,8 @@ def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
         parts = int(np.ceil((right - left) / (_SCAN_GAP * until) - 1e-6))
         if any(trouble(float(s)) for s in np.linspace(left, right, parts + 1)[1:-1]):
             return True
+    if any(trouble(s) for s in _turning_points(bracket, until)):
+        return True
     for _ in range(8):
         places = known()
         score = _unrest([bracket.runs[s] for s in places])
@@ -95,7 +125,7 @@ def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
 
 
 def first_crossing(bracket: Bracket) -> Crossing:
-    """Return a coarse crossing with no loss found before it, given that some run is not recovered."""
+    """Return a coarse crossing with no loss found before it, once some run has not recovered."""
     for _ in range(20):
         if not bracket.low:
             far = bracket.path.at(bracket.high)
@@ -122,7 +152,7 @@ def no_boundary(distance: float, where: str, at_bounds: bool) -> Failure:
     limit = " (the bounds)" if at_bounds else ""
     return Failure(
         Status.NO_BOUNDARY,
-        f"no boundary was found: every run {where} recovered, out to distance {distance:.6g}{limit}",
+        f"no boundary was found: all runs {where} recovered, out to distance {distance:.6g}{limit}",
         searched=distance,
     )
 
@@ -131,21 +161,19 @@ def boundary_on_ray(context: Context, direction: Array) -> Found:
     """Find the first crossing along a direction of length 1, to the search's tolerance."""
     space, history = context.space, list[Iteration]()
     path, first = Path.ray(space, direction, slide=False), first_radius(context, direction)
-    bracket = Bracket(context, path, context.nominal_run(1e-6))
+    bracket = Bracket(context, path, context.nominal_run())
     context.record(history, space.nominal)
-    for radius in radii(first):
+    # Long strides first, since a scan follows; the places between only if those find nothing.
+    for radius in chain(radii(first, quickly=True), radii(first)):
         s = min(radius, path.end)
-        if s == path.end or not bracket.probe(s, loose_rtol(context, path.at(s))).recovered:
+        if not bracket.probe(s, loose_rtol(context, path.at(s))).recovered:
             break
-    bracket.probe(s, loose_rtol(context, path.at(s)))
     if bracket.high == np.inf and not (s > 0 and scan(bracket, s, evenly=s == path.end)):
         raise no_boundary(s, "along the direction", s == path.end)
     crossing = first_crossing(bracket)
     require_loss(context, crossing)
     context.record(history, crossing.inside.p)
-    crossing = bracket.narrow_relative(context.tol / 3)
-    require_loss(context, crossing)
-    crossing = confirm(context, crossing, context.tol * crossing.low)
+    crossing = confirm(bracket, context.tol * crossing.low)
     context.record(history, crossing.inside.p)
     try:
         normal = normal_at(context, crossing)

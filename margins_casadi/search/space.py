@@ -21,6 +21,8 @@ class Space:
         self.nominal: Array = problem.nominal
         self.names = tuple(problem.names)
         self.m = m = self.nominal.size
+        self.lower: Array
+        self.upper: Array
         self.lower, self.upper = problem.bounds or (np.full(m, -np.inf), np.full(m, np.inf))
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.metric = _metric(metric, m)

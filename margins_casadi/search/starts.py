@@ -63,7 +63,7 @@ def from_sensitivities(context: Context, nominal: Run) -> list[Array]:
         return []
     try:
         with context.accounted("sensitivities"), np.errstate(all="ignore"):
-            early = nominal.t[min(nominal.t.size - 1, 63)]
+            early = min(nominal.t[-1], flow.pace.length)
             found = forward_sensitivities(flow, nominal, early)[:, :nx] @ space.unround
     except (DerivativeError, np.linalg.LinAlgError):
         return []

@@ -11,7 +11,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.flow.derivatives import DerivativeError
 from margins_casadi.results import Iteration, Status
-from margins_casadi.search.bracket import Bracket, Path, confirm, require_loss
+from margins_casadi.search.bracket import Bracket, Path, confirm
 from margins_casadi.search.context import Context, Failure, Found
 from margins_casadi.search.paper import Iterate, Paper
 from margins_casadi.search.space import unit
@@ -111,9 +111,7 @@ def safeguarded_walk(context: Context, start: Found, step: float) -> Walk:
                 continue
             if not found:
                 raise Failure(Status.JAMMED, "the boundary ends in a spike narrower than the step")
-            crossing = bracket.narrow(width / 3, context.rtol_for(width / 3, here))
-            require_loss(context, crossing)
-            crossing = confirm(context, crossing, width)
+            crossing = confirm(bracket, width)
             point = crossing.inside.p
             context.record(history, point)
             if space.length(point - here) > width:

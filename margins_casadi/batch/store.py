@@ -1,0 +1,58 @@
+"""A folder of results, each named for what it was computed from."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+from margins_casadi import _storage
+from margins_casadi._quiet import quiet
+from margins_casadi.problem import Problem, pack
+from margins_casadi.results import Result, Status
+
+
+class Store:
+    """The results, in one folder, of one search with one set of options."""
+
+    def __init__(self, folder: str | os.PathLike[str], options: Mapping[str, Any]) -> None:
+        self.folder = Path(folder).expanduser()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"store must be a folder, but {self.folder} is a file")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        # A user's back end is known by its class and its attributes.
+        self._options = _storage.plain([options, getattr(options.get("qp"), "__dict__", None)])
+
+    def path(self, name: Hashable, problem: Problem) -> Path:
+        """Return the file of a case. Other equations, values or options give another file."""
+        function, values = pack(problem)
+        try:
+            with quiet():
+                equations = function.serialize()
+        except RuntimeError:
+            equations = uuid.uuid4().hex  # a Callback's equations are unknown: never reuse
+        content = json.dumps(
+            [repr(name), equations, _storage.plain(values), self._options], sort_keys=True
+        )
+        digest = hashlib.sha256(content.encode()).hexdigest()[:24]
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", str(name)).strip("_")[:40]
+        return self.folder / f"{readable or 'case'}-{digest}.json"
+
+    @staticmethod
+    def reusable(path: Path) -> Result | None:
+        """Return the result in a file, unless it is missing, damaged or the record of a crash."""
+        try:
+            result = Result.load(path)
+        except FileNotFoundError:
+            return None
+        except _storage.NewerFormatError:
+            raise
+        except ValueError:
+            path.replace(path.with_suffix(".damaged"))
+            return None
+        return None if result.status is Status.ERROR else result

@@ -1,0 +1,186 @@
+"""The same search on many problems, in parallel and resumably."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, TypeVar
+
+from margins_casadi.batch import worker
+from margins_casadi.batch.store import Store
+from margins_casadi.problem import Problem
+from margins_casadi.results import Result
+from margins_casadi.search.api import complete_options
+
+Name = TypeVar("Name", bound=Hashable)
+
+
+def sweep(
+    problems: Mapping[Name, Problem],
+    *,
+    jobs: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+    **search_options: Any,
+) -> dict[Name, Result]:
+    """Find the safety margin of each of many problems.
+
+    A case that fails, raises or kills its worker gets a result that says so, and the rest go
+    on. The numbers are those of a serial run.
+
+    Parameters
+    ----------
+    problems : mapping of names to Problem
+        Each problem is looked up only when its turn comes, so a mapping may build them lazily.
+    jobs : int, optional
+        The number of worker processes; the default, or -1, is one for each core. With 1 the
+        cases run in this process.
+    store : path, optional
+        A folder that gets each result as it finishes. One found there is reused if the name,
+        equations, values and options are the same, so a run that was killed resumes.
+    scheduler : str or distributed.Client, optional
+        A running Dask cluster to use; this needs the ``cluster`` extra. Calling inside
+        ``joblib.parallel_config(backend="dask")`` does the same.
+    progress : bool, optional
+        Show a progress bar on standard error. By default, if that is a terminal.
+    **search_options
+        The keywords of `safety_margin`, or, if ``direction`` is one, of `boundary_point`.
+
+    Returns
+    -------
+    dict of names to Result
+        In the order of `problems`.
+
+    Raises
+    ------
+    ValueError
+        If an argument is wrong whatever the problem.
+    """
+    from tqdm import tqdm  # here, like joblib, to keep `import margins_casadi` quick
+
+    if not isinstance(problems, Mapping):
+        raise ValueError(f"problems must map names to Problems, not be a {type(problems).__name__}")
+    if jobs is not None and (
+        isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (jobs >= 1 or jobs == -1)
+    ):
+        raise ValueError(f"jobs must be at least 1, or -1 for all cores, not {jobs!r}")
+    if search_options.pop("error_on_fail", False):
+        raise ValueError("a sweep returns its failures as results: drop error_on_fail")
+    options = complete_options(worker.search_for(search_options), search_options)
+    hidden = None if progress is None else not progress
+    with ExitStack() as stack:
+        if scheduler is not None:
+            _use_cluster(scheduler, stack)
+        bar = stack.enter_context(tqdm(total=len(problems), unit="case", disable=hidden))
+        cases = _Cases(problems, options, None if store is None else Store(store, options), bar)
+        cases.run(jobs)
+    return {name: cases.results[key] for key, name in enumerate(cases.names)}
+
+
+def _use_cluster(scheduler: Any, stack: ExitStack) -> None:
+    import joblib
+
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError(
+            "scheduler= needs Dask: install margins_casadi with its cluster extra"
+        ) from None
+    dask: Any = distributed
+    if isinstance(scheduler, dask.Client):
+        client = scheduler
+    else:
+        try:
+            client = stack.enter_context(dask.Client(scheduler, timeout=10, set_as_default=False))
+        except OSError:
+            raise ValueError(
+                f"no Dask scheduler answers at {scheduler}: check its address"
+            ) from None
+    stack.enter_context(joblib.parallel_config(backend="dask", client=client))
+
+
+class _Cases:
+    """The state of one sweep. Cases are numbered, since names need not pickle."""
+
+    def __init__(
+        self,
+        problems: Mapping[Any, Problem],
+        options: dict[str, Any],
+        store: Store | None,
+        bar: Any,
+    ) -> None:
+        self.names, self.results = list(problems), dict[int, Result]()
+        self._problems, self._options, self._store, self._bar = problems, options, store, bar
+        self._paths: dict[int, Path] = {}
+        self._labels: dict[int, dict[str, Any]] = {}
+
+    def run(self, jobs: int | None) -> None:
+        """Finish every case."""
+        import joblib
+        from joblib.externals.loky.process_executor import BrokenProcessPool
+
+        backend = type(joblib.parallel.get_active_backend()[0]).__name__
+        if jobs == 1 and backend == "LokyBackend":
+            for key, problem in self._open():
+                self._finish(key, worker.solve(problem, self._options))
+            return
+        # A process for each case costs a second, so local workers run cases themselves until one
+        # dies. A cluster's workers are shared and threaded: they must neither die nor block.
+        for alone in (backend != "LokyBackend", True):
+            tasks = (
+                joblib.delayed(worker.solve_packed)(key, case, os.getpid(), alone)
+                for key, case in self._packed()
+            )
+            parallel = joblib.Parallel(jobs or -1, return_as="generator_unordered", batch_size=1)
+            try:
+                for key, result in parallel(tasks):
+                    self._finish(key, result)
+                return
+            except BrokenProcessPool:
+                if alone:
+                    raise
+
+    def _open(self) -> Iterator[tuple[int, Problem]]:
+        """Yield the cases that still need a search."""
+        for key, name in enumerate(self.names):
+            if key in self.results:
+                continue
+            try:
+                problem = self._problems[name]
+                if not isinstance(problem, Problem):
+                    raise TypeError(f"the case is a {type(problem).__name__}, not a Problem")
+            except Exception as error:
+                self._finish(key, worker.failed(error))
+                continue
+            self._labels[key] = {"nominal": problem.nominal, "names": problem.names}
+            if self._store is not None:
+                path = self._store.path(name, problem)
+                if (stored := self._store.reusable(path)) is not None:
+                    self._finish(key, stored)
+                    continue
+                self._paths[key] = path
+            yield key, problem
+
+    def _packed(self) -> Iterator[tuple[int, bytes]]:
+        import cloudpickle
+
+        for key, problem in self._open():
+            try:
+                case = cloudpickle.dumps((problem, self._options))
+            except Exception as error:
+                why = worker.failed(error).message
+                self._finish(key, worker.failed(f"it does not pickle, so use jobs=1 ({why})"))
+            else:
+                yield key, case
+
+    def _finish(self, key: int, result: Result) -> None:
+        result = replace(result, **self._labels.get(key, {}))
+        if key in self._paths:
+            result.save(self._paths[key])
+        self.results[key] = result
+        self._bar.update()

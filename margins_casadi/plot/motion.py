@@ -1,0 +1,246 @@
+"""Plots of trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy.interpolate import PchipInterpolator, make_interp_spline
+
+from margins_casadi._checks import Array
+from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.simulate import simulate
+from margins_casadi.plot import style
+from margins_casadi.plot.parameters import trace_in
+from margins_casadi.problem import Problem
+from margins_casadi.recovery import Settles
+from margins_casadi.results import Result
+from margins_casadi.search.api import boundary_point, safety_margin
+from margins_casadi.trajectory import Trajectory
+
+
+def _smooth(run: Trajectory, values: Array) -> tuple[Array, Array]:
+    """Interpolate values at a run's times, since its grid is coarse to the eye."""
+    if run.t.size < 4 or not np.isfinite(values).all():
+        return run.t, values
+    times = np.interp(np.arange(0, run.t.size - 0.9, 1 / 6), np.arange(run.t.size), run.t)
+    # A spline would ring next to an escape.
+    curve = make_interp_spline(run.t, values) if run.recovered else PchipInterpolator(run.t, values)
+    return times, np.asarray(curve(times))
+
+
+def _simulated(problem: Problem, p: Array, with_sensitivities: bool = False) -> Trajectory:
+    run = simulate(problem, p, with_sensitivities)
+    if not run.t.size:
+        raise ValueError(f"there is no trajectory to draw at {p}: {run.reason}")
+    return run
+
+
+def sensitivities(
+    problem: Problem,
+    values: Any = None,
+    *,
+    state: int | str = 0,
+    parameter: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the sensitivity of one state to one parameter against time.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system.
+    values : array_like or mapping, optional
+        Parameter values, a line each, or a mapping of labels to them. Default: the nominal one.
+    state, parameter : int or str, default 0
+        By position or by name.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    i = style.index("state", state, problem.state_names)
+    j = style.index("parameter", parameter, problem.names)
+    runs = {
+        label: _simulated(problem, p, True) for label, p in style.labelled(problem, values).items()
+    }
+    ax, entries = style.axes(ax), []
+    for k, (label, run) in enumerate(runs.items()):
+        assert run.sensitivities is not None
+        entries.append(
+            (ax.plot(*_smooth(run, run.sensitivities[:, i, j]), **style.line(k))[0], label)
+        )
+    name = f"\u2202 {problem.state_names[i]} / \u2202 {problem.names[j]}"
+    ax.set(xlabel="time after the disturbance", ylabel=style.text(name), xlim=(0, None))
+    style.legend(ax, entries)
+    return ax
+
+
+def two_sides(
+    problem: Problem,
+    result: Result,
+    *,
+    state: int | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one state against time on either side of the boundary: the evidence for a result.
+
+    Parameters
+    ----------
+    problem : Problem
+        The system.
+    result : Result
+        A converged result, whose ``point`` and ``outside`` are simulated.
+    state : int or str, optional
+        By position or by name. The default is the first of the states that part the most.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    inside = _simulated(problem, style.require_converged(result))
+    outside = simulate(problem, result.outside) if result.outside is not None else None
+    if state is None:
+        state = _most_parted(inside, outside) if outside is not None and outside.t.size else 0
+    i, ax = style.index("state", state, problem.state_names), style.axes(ax)
+    (kept,) = ax.plot(*_smooth(inside, inside.x[:, i]), color=style.BLUE)
+    entries: list[tuple[Any, str]] = [(kept, "just inside: recovers")]
+    shown, end = inside.x[:, i], inside.t[-1]
+    if outside is not None:
+        (lost,) = ax.plot(*_smooth(outside, outside.x[:, i]), color=style.VERMILION, linestyle="--")
+        entries.append((lost, "just outside: " + ("lost" if outside.t.size else outside.reason)))
+        # An escape would flatten everything else.
+        near = np.abs(outside.x[:, i] - shown.mean()) <= 1.3 * np.ptp(shown)
+        shown = np.r_[shown, outside.x[near, i]]
+        end = min(end, 2.5 * outside.t[near][-1]) if near.any() else end
+    if (
+        result.mechanism
+        and result.mechanism.equilibrium is not None
+        and result.mechanism.kind in ("saddle", "limit")
+    ):
+        level = result.mechanism.equilibrium[i]
+        entries.append((ax.axhline(level, color="grey", linestyle=":", linewidth=1), "saddle"))
+    ax.set(xlabel="time after the disturbance", ylabel=style.text(problem.state_names[i]))
+    ax.set(xlim=(0, end or None), ylim=tuple(style.around(shown[:, None], 0.05)[0]))
+    style.legend(ax, entries)
+    return ax
+
+
+def _most_parted(inside: Trajectory, outside: Trajectory) -> int:
+    """Return the state that ends furthest beyond the range it keeps to when it recovers."""
+    beyond = np.maximum(outside.x[-1] - inside.x.max(axis=0), inside.x.min(axis=0) - outside.x[-1])
+    return int(np.argmax(beyond >= 0.3 * beyond.max()))
+
+
+def phase_portrait(
+    problem: Problem,
+    values: Any = None,
+    *,
+    limits: Any = None,
+    trajectories: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw, for a system with two states, the boundary of the equilibrium's basin.
+
+    For each parameter value, a circle marks the state after the disturbance and a cross the
+    equilibrium. The basin's boundary is traced by simulation.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem with two states.
+    values : array_like or mapping, optional
+        Parameter values, a colour each, or a mapping of labels to them. Default: the nominal one.
+    limits : ((left, right), (bottom, top)), optional
+        By default a frame around the motion, widened until it holds some of the boundary.
+    trajectories : bool, default True
+        Also draw the motion.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    if len(problem.state_names) != 2:
+        raise ValueError(
+            f"a phase portrait needs exactly 2 states, but the problem has "
+            f"{len(problem.state_names)}: use plot.two_sides"
+        )
+    runs = {label: _simulated(problem, p) for label, p in style.labelled(problem, values).items()}
+    basins = [_basin_problem(problem, run.p) for run in runs.values()]
+    box = _basin_window(basins[0], list(runs.values())) if limits is None else style.window(limits)
+    ax, entries = style.axes(ax), list[tuple[Any, str]]()
+    for k, ((label, run), basin) in enumerate(zip(runs.items(), basins, strict=True)):
+        look = style.line(k)
+        for piece in _basin_boundary(basin, box):
+            ax.plot(*piece.T, **look, linewidth=1.4)
+        if trajectories:
+            ax.plot(*_smooth(run, run.x)[1].T, color=look["color"], linewidth=0.6, alpha=0.8)
+        ax.plot(*basin.nominal, "+", color=look["color"])
+        ax.plot(*run.x[0], "o", color=look["color"], markerfacecolor="white", markersize=5)
+        entries.append((Line2D([], [], **look), label if values is not None else "basin boundary"))
+    start = Line2D([], [], color="black", marker="o", markerfacecolor="white", markersize=5, ls="")
+    rest = Line2D([], [], color="black", marker="+", ls="")
+    style.frame(ax, box, problem.state_names)
+    style.legend(ax, [*entries, (start, "after the disturbance"), (rest, "equilibrium")])
+    return ax
+
+
+def _basin_problem(problem: Problem, p: Array) -> Problem:
+    """Return the problem whose parameters are the initial state: its region is the basin."""
+    point = Flow.of(problem, None).run(p, 1e-6).operating
+    start, recovery = type(problem.x).sym("start", 2), problem.recovery
+
+    def fixed(expression: Any) -> Any:
+        constants = ca.vertcat(problem.p, problem.c)
+        return ca.substitute(type(start)(expression), constants, type(start)(ca.DM(point.q)))
+
+    if not isinstance(recovery, Settles):
+        horizon = None if recovery.horizon is None else float(point.times[-1])
+        recovery = replace(recovery, expr=fixed(recovery.expr), horizon=horizon)
+    rest = Flow.of(problem, None).model.after.equilibrium(point.home, point.q)
+    rest = point.home if rest is None else rest
+    return Problem(
+        x=problem.x,
+        z=problem.z,
+        p=start,
+        ode=fixed(problem.ode),
+        alg=fixed(problem.alg),
+        initial=start,
+        equilibrium=rest[:2],
+        z_guess=rest[2:],
+        nominal=rest[:2],
+        recovery=recovery,
+    )
+
+
+def _basin_window(basin: Problem, runs: Sequence[Trajectory]) -> Array:
+    seen = np.vstack([basin.nominal, *(run.x if run.recovered else run.x[:1] for run in runs)])
+    nearest = safety_margin(basin, tol=1e-2, starts=1, error_on_fail=False)
+    if nearest.converged:
+        seen = np.vstack([seen, basin.nominal + nearest.margin, basin.nominal - nearest.margin])
+    return style.around(seen, 0.5)
+
+
+def _basin_boundary(basin: Problem, box: Array) -> list[Array]:
+    """Trace each piece of the boundary that a fan of rays from the equilibrium meets."""
+    wide = style.around(np.vstack([box.T, basin.nominal]), 0.01)
+    size, pieces = np.ptp(wide, axis=1), list[Array]()
+    bounded = basin.replace(bounds=tuple(wide.T))
+    for angle in np.arange(8) * np.pi / 4 + 0.1:
+        direction = size * np.array([np.cos(angle), np.sin(angle)])
+        hit = boundary_point(bounded, direction, tol=2e-2, error_on_fail=False).point
+        if hit is not None and all(np.hypot(*((c - hit) / size).T).min() > 0.05 for c in pieces):
+            curve = trace_in(basin, wide, direction)
+            pieces += [curve.points] if len(curve.points) else []
+    return pieces

@@ -1,0 +1,212 @@
+"""Plots in the plane of two parameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+from scipy.spatial import Delaunay, KDTree
+
+from margins_casadi._checks import Array, count
+from margins_casadi._quiet import quiet
+from margins_casadi.flow.reciprocal import reciprocal_sensitivity
+from margins_casadi.flow.simulate import simulate
+from margins_casadi.integrator import Integrator
+from margins_casadi.plot import style
+from margins_casadi.problem import Problem
+from margins_casadi.results import Curve, Result
+from margins_casadi.search.api import trace_boundary
+from margins_casadi.search.space import Space
+
+_LOOSE = Integrator(rtol=1e-7)
+_SAMPLES = 9
+
+
+def _within_bounds(problem: Problem, box: Array) -> Array:
+    if len(problem.names) != 2:
+        raise ValueError(
+            f"this plot needs exactly 2 parameters, but the problem has {len(problem.names)}: "
+            "use plot.shares or plot.two_sides"
+        )
+    if problem.bounds is None:
+        return box
+    return style.window(np.clip(box.T, *problem.bounds).T)
+
+
+def _grid(box: Array, size: int) -> Array:
+    return np.stack(np.meshgrid(*(np.linspace(a, b, size) for a, b in box)), axis=-1)
+
+
+def region(
+    problem: Problem,
+    result: Result | None = None,
+    *,
+    curve: Curve | None = None,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the recovery region and its boundary, with the margin's ball.
+
+    The region is shaded from the side of the boundary near it, and from a coarse grid of
+    simulations elsewhere.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem with two parameters.
+    result : Result, optional
+        A margin, whose ball and closest point are drawn.
+    curve : Curve, optional
+        The boundary. By default it is traced.
+    limits : ((left, right), (bottom, top)), optional
+        By default they frame the curve if one is given, and otherwise the ball.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    _within_bounds(problem, np.array([[-1e300, 1e300]] * 2))
+    ball = None if result is None else _ball(problem, result)
+    if limits is not None:
+        box = _within_bounds(problem, style.window(limits))
+    elif curve is None and ball is not None:
+        box = _within_bounds(problem, style.around(ball, 0.6))
+    else:
+        curve = curve or trace_boundary(problem, tol=1e-3, error_on_fail=False)
+        box = _within_bounds(problem, style.around(np.vstack([curve.points, problem.nominal]), 0.1))
+    if curve is None:
+        both = np.column_stack([box, problem.nominal])
+        toward = None if result is None else style.require_converged(result) - problem.nominal
+        curve = trace_in(problem, np.column_stack([both.min(axis=1), both.max(axis=1)]), toward)
+
+    ax = style.axes(ax)
+    fine = _grid(box, 300)
+    inside = _inside(problem, curve, box, fine)
+    shade = ListedColormap([style.PALE_BLUE])
+    ax.contourf(*fine.transpose(2, 0, 1), inside, levels=[0, 1e9], cmap=shade, zorder=0)
+    entries: list[tuple[Any, str]] = [(Patch(color=style.PALE_BLUE), "recovery region")]
+    entries.append((ax.plot(*curve.points.T, color="black", linewidth=1.3)[0], "boundary"))
+    if result is not None and ball is not None:
+        point = style.require_converged(result)
+        (rim,) = ax.plot(*ball.T, color=style.VERMILION, linestyle="--", linewidth=1.2)
+        ax.plot(*np.array([problem.nominal, point]).T, color=style.VERMILION, linewidth=1.2)
+        (dot,) = ax.plot(*point, "s", color=style.VERMILION, markersize=4)
+        entries += [(rim, f"margin {result.margin:.4g}"), (dot, "closest point")]
+    entries.append((ax.plot(*problem.nominal, "k.", markersize=7)[0], "nominal"))
+    style.frame(ax, box, problem.names)
+    style.legend(ax, entries)
+    return ax
+
+
+def trace_in(problem: Problem, box: Array, direction: Array | None) -> Curve:
+    """Trace the boundary within a window that holds the nominal value, well enough to draw."""
+    return trace_boundary(
+        problem.replace(bounds=(box[:, 0], box[:, 1])),
+        metric=1 / np.ptp(box, axis=1) ** 2,
+        step=0.06,
+        direction=direction,
+        tol=3e-3,
+        error_on_fail=False,
+    )
+
+
+def _ball(problem: Problem, result: Result) -> Array:
+    style.require_converged(result)
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    unround = Space(problem, result.settings.get("metric")).unround
+    return np.asarray(result.nominal + result.margin * circle @ unround.T)
+
+
+def _inside(problem: Problem, curve: Curve, box: Array, fine: Array) -> Array:
+    """Return a field over the grid `fine` that is positive in the recovery region."""
+
+    def scaled(points: Array) -> Array:
+        return np.asarray((points.reshape(-1, 2) - box[:, 0]) / np.ptp(box, axis=1))
+
+    cell, here, coarse = 1 / (_SAMPLES - 1), scaled(fine), _grid(box, _SAMPLES).reshape(-1, 2)
+    fates = np.array([simulate(problem, p, integrator=_LOOSE).recovered for p in coarse])
+    field = np.where(fates[KDTree(scaled(coarse)).query(here)[1]], cell, -cell)
+    if len(curve.points) > 1:
+        # A trace has the region on its left.
+        corners, share = scaled(curve.points), (np.arange(16) + 0.5) / 16
+        steps = np.diff(corners, axis=0)
+        along = (corners[:-1, None] + share[:, None] * steps[:, None]).reshape(-1, 2)
+        gap, nearest = KDTree(along).query(here)
+        step, offset = steps[nearest // 16], here - along[nearest]
+        side = (step[:, 0] * offset[:, 1] - step[:, 1] * offset[:, 0]) / np.hypot(*step.T)
+        field = np.where(gap < 0.8 * cell + np.hypot(*step.T) / 16, side, field)
+    return np.asarray(field.reshape(fine.shape[:2]))
+
+
+def g_contours(
+    problem: Problem,
+    *,
+    limits: Any = None,
+    samples: int = 25,
+    curve: Curve | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw filled contours of G in the recovery region, with a colour bar.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem with two parameters.
+    limits : ((left, right), (bottom, top)), optional
+        By default the bounds if they are finite, and otherwise a frame around the boundary.
+    samples : int, default 25
+        G is evaluated on a grid with this many points a side.
+    curve : Curve, optional
+        A boundary to draw on top. G is taken as zero along it, which sharpens the edge.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    _within_bounds(problem, np.array([[-1e300, 1e300]] * 2))
+    if limits is None and problem.bounds is not None and np.isfinite(problem.bounds).all():
+        limits = np.transpose(problem.bounds)
+    if limits is None:
+        curve = curve or trace_boundary(problem, tol=1e-3, max_points=60, error_on_fail=False)
+        limits = style.around(np.vstack([curve.points, problem.nominal]), 0.1)
+    box = _within_bounds(problem, style.window(limits))
+    g, _ = reciprocal_sensitivity(problem, integrator=_LOOSE)
+
+    def value(p: Array) -> float:
+        try:
+            with quiet():
+                return float(g(p))
+        except RuntimeError:
+            return np.nan
+
+    points = _grid(box, max(count("samples", samples), 3)).reshape(-1, 2)
+    values = np.array([value(p) for p in points])
+    values = np.where((values > 0) & np.isfinite(values), values, 0)
+    if not values.any():
+        raise ValueError("G is positive nowhere in these limits: move them into the region")
+    # Outside, only G's sign has a meaning.
+    values[values == 0] = -1e-3 * values.max()
+    if curve is not None:
+        edge = curve.points[((box[:, 0] <= curve.points) & (curve.points <= box[:, 1])).all(axis=1)]
+        points, values = np.vstack([points, edge]), np.r_[values, np.zeros(len(edge))]
+    ax = style.axes(ax)
+    levels = MaxNLocator(12).tick_values(0, values.max())
+    mesh = Triangulation(
+        points[:, 0], points[:, 1], Delaunay(points / np.ptp(box, axis=1)).simplices
+    )
+    filled = ax.tricontourf(mesh, values, levels=levels, cmap="viridis")
+    ax.figure.colorbar(filled, ax=ax, label="G")
+    if curve is not None:
+        ax.plot(*curve.points.T, color="black", linewidth=1.3)
+    style.frame(ax, box, problem.names)
+    return ax

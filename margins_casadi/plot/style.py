@@ -1,0 +1,98 @@
+"""Colours, labels and arguments that the plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from margins_casadi._checks import Array, numbers_in, vector
+from margins_casadi.problem import Problem
+from margins_casadi.results import Result
+
+BLUE, VERMILION, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
+PALE_BLUE = "#D9ECF7"
+_COLOURS = (BLUE, GREEN, VERMILION, PURPLE, ORANGE, "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def line(index: int) -> dict[str, Any]:
+    """Return the colour and dashes of the line with this number."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # only now, since it chooses a back end
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def text(words: object) -> str:
+    """Keep a user's words from being read as mathematics."""
+    return str(words).replace("$", r"\$")
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    """Add a legend. Given explicitly, it also keeps labels that begin with an underscore."""
+    handles, labels = zip(*entries, strict=True)
+    ax.legend(handles, labels, fontsize="small", framealpha=0.9)
+
+
+def index(kind: str, which: int | str, names: Sequence[str]) -> int:
+    """Return the position of a state or a parameter, given by name or by position."""
+    if isinstance(which, str) and which in names:
+        return names.index(which)
+    if isinstance(which, Integral) and -len(names) <= int(which) < len(names):
+        return int(which) % len(names)
+    raise ValueError(f"no {kind} {which!r}: give a position, or one of {', '.join(names)}")
+
+
+def labelled(problem: Problem, values: Any) -> dict[str, Array]:
+    """Return parameter values by label, from one value, several, or a mapping."""
+    m = len(problem.names)
+    if isinstance(values, Mapping):
+        return {text(label): vector(f"values[{label!r}]", p, m) for label, p in values.items()}
+    given = numbers_in("values", problem.nominal if values is None else values)
+    if not given.size or (m > 1 and given.shape[-1:] != (m,)):
+        raise ValueError(f"values must be vectors of length {m}, but have shape {given.shape}")
+    rows = given.reshape(-1, m)
+    shown = np.flatnonzero(np.ptp(rows, axis=0))[:3] if len(rows) > 1 else range(min(m, 3))
+    return {
+        text(", ".join(f"{problem.names[i]} = {row[i]:.8g}" for i in map(int, shown))): row
+        for row in rows
+    }
+
+
+def window(limits: Any) -> Array:
+    """Check ``((left, right), (bottom, top))``."""
+    box = numbers_in("limits", limits)
+    if box.shape != (2, 2) or not np.isfinite(box).all() or not (box[:, 0] < box[:, 1]).all():
+        raise ValueError(f"limits must be ((left, right), (bottom, top)), not {limits!r}")
+    return box
+
+
+def around(points: Array, padding: float) -> Array:
+    """Return limits that hold the points, with a share of their extent to spare on each side."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    extent = np.where(high > low, high - low, (high - low).max() or 1.0)
+    return np.column_stack([low - padding * extent, high + padding * extent])
+
+
+def frame(ax: Axes, box: Array, names: Sequence[str]) -> None:
+    """Set the limits and the labels of a plane."""
+    ax.set(xlim=tuple(box[0]), ylim=tuple(box[1]), xlabel=text(names[0]), ylabel=text(names[1]))
+
+
+def require_converged(result: Result) -> Array:
+    """Return the point of a result that has an answer to draw."""
+    if not isinstance(result, Result):
+        raise ValueError(f"result must be a Result, not {result!r}")
+    if not result.converged or result.point is None:
+        raise ValueError(f"there is no margin to draw: {result.message}")
+    return result.point
