@@ -9,6 +9,7 @@ from systems import fold, planar, scalar, smib, smib_as_dae, symbols
 import margins_casadi as mc
 from margins_casadi.flow.derivatives import adjoint_gradient, forward_sensitivities
 from margins_casadi.flow.flow import Flow
+from margins_casadi.flow.reciprocal import Reciprocal
 
 # From SciPy's DOP853 on the variational equations.
 REFERENCE = [
@@ -32,10 +33,8 @@ def test_reference_values(build):
 
 @pytest.mark.parametrize(("p", "value", "time", "_"), REFERENCE)
 def test_reference_peak_times(p, value, time, _):
-    from margins_casadi.flow.reciprocal import Reciprocal
-
     flow = Flow.of(smib(), None)
-    peak, when, _ = Reciprocal.of(flow)._peak(p, flow.model.at(np.array(p)).unknowns)
+    peak, when, _ = Reciprocal.of(flow)._peak(p, flow.model.at(np.array(p)).unknowns, np.inf)
     assert (1 / float(peak), float(when)) == pytest.approx((value, time), rel=1e-6)
 
 
@@ -69,6 +68,10 @@ def test_outside_the_region(functions, capfd):
     assert float(g(1.5)) <= 0
     assert np.isfinite(float(dg(1.5)))
     assert capfd.readouterr() == ("", "")
+
+
+def test_an_equilibrium_that_moves_to_zero(functions):
+    assert all(float(functions[0]([p1, 0])) > 0.5 for p1 in np.linspace(1.7, 3, 8))
 
 
 def test_a_peak_at_the_start():

@@ -133,8 +133,13 @@ class Branch:
                 except np.linalg.LinAlgError:
                     break
                 tangent = -lu.solve(self._by_parameters(u, here) @ way)
-                speed = float(np.abs(tangent).max())
+                speed, before = float(np.abs(tangent).max()), speed
+                if 0 < 1.2 * before < speed:
+                    # Towards a fold, 1 / speed^2 falls linearly to zero.
+                    step = min(step, 0.65 * (step / 1.5) / ((speed / before) ** 2 - 1))
                 slowest = min(slowest, speed)
+            if step < min(1e-11 * done, 1 - done) or step < 1e-30:
+                break
             step = min(step, 1 - done)
             last = step == 1 - done
             predicted = u + step * tangent
@@ -145,8 +150,8 @@ class Branch:
                 if last:
                     return found
                 u, done, step, tangent = found, done + step, 1.5 * step, None
-            elif (step := step / 3) < 1e-11 * done or step < 1e-30:
-                break
+            else:
+                step /= 3
         # At a fold du/dp is unbounded; any other end is a failure to solve.
         return BranchEnd(u, self.nominal + done * way, folded=speed > 100 * slowest)
 

@@ -15,7 +15,7 @@ from margins_casadi.flow.march import March, Stopped, steps_per_stretch
 from margins_casadi.flow.model import Model, OperatingPoint
 from margins_casadi.flow.poles import Periods
 from margins_casadi.flow.run import Approach, Leg, Run, Verdict
-from margins_casadi.flow.settling import SettlingWatch
+from margins_casadi.flow.settling import NEGLIGIBLE, SettlingWatch
 from margins_casadi.flow.stability import Linearisation
 from margins_casadi.flow.stepper import Stepper
 from margins_casadi.flow.system import System
@@ -117,9 +117,16 @@ class Flow:
         for _ in range(2):
             driven = np.nan_to_num(linear.driven(sizes, time), posinf=0)
             sizes = np.maximum(sizes, np.where(pace.excursion > 0, 1e-4, 1e-1) * driven)
-        rounding = np.nan_to_num(rest + linear.driven(rest, time), posinf=0) * 2e-15 / rtol
         sizes = np.where(sizes > 1e-150, sizes, np.where(rest > 0, rest, sizes.max() or 1.0))
-        return np.asarray(np.maximum(sizes, rounding))
+        # A ripple in a far corner of a system is not worth resolving, nor is rounding error.
+        least = max(NEGLIGIBLE, 2e-15 / rtol) * self._magnitude(point, pace)
+        return np.asarray(np.maximum(sizes, np.maximum(least, 1e-12 * sizes.max())))
+
+    def _magnitude(self, point: OperatingPoint, pace: Pace) -> Array:
+        """Return the size of the numbers that make up each variable at rest."""
+        rest = np.abs(point.home)
+        driven = self._nominal_linearisation.driven(rest, pace.length / 5)
+        return np.asarray(rest + np.nan_to_num(driven, posinf=0))
 
     def run(self, p: Array, rtol: float, pace: Pace | None = None) -> Run:
         """Simulate at `p`."""
@@ -138,6 +145,8 @@ class Flow:
         t, states = np.zeros(0), np.zeros((0, self.model.nx + self.model.nz))
         if len(legs) == len(self.systems):
             t, states = np.concatenate(legs[-1].times), np.vstack(legs[-1].states)
+            ends = np.cumsum([len(part) for part in legs[-1].states])
+            legs[-1].states = np.split(states, ends[:-1])  # views, so that a run is kept once
         return Run(p, rtol, verdict, point, t, states, tuple(legs), approach)
 
     def _check(self, point: OperatingPoint) -> None:
@@ -166,7 +175,7 @@ class Flow:
                 for _ in march:
                     pass
                 state, previous = legs[-1].end, system
-        return self._watch(point, march)
+        return self._watch(point, march, self._magnitude(point, pace))
 
     def _switch(
         self, old: System | None, new: System, state: Array, point: OperatingPoint
@@ -183,9 +192,13 @@ class Flow:
             raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
         return solved
 
-    def _watch(self, point: OperatingPoint, march: March) -> tuple[Verdict, Approach | None]:
+    def _watch(
+        self, point: OperatingPoint, march: March, magnitude: Array
+    ) -> tuple[Verdict, Approach | None]:
         model = self.model
-        settling = SettlingWatch(model, self.periods, point, march) if model.settles else None
+        settling = (
+            SettlingWatch(model, self.periods, point, march, magnitude) if model.settles else None
+        )
         limits = LimitWatch(model, self.slack, point, march) if self.slack else None
         verdict = limits.see(march.leg.times[0], march.leg.states[0]) if limits else None
         if limits and settling:

@@ -137,12 +137,12 @@ class Model:
             return
         # Over a finite horizon, a mode that grows less than e-fold does no harm.
         tolerated = 0.0 if self.settles else 1 / max(point.times[-1], 1e-300)
-        if not self.settles and linear.nx > 1000 and linear.grows_slower_than(tolerated):
+        if not self.settles and linear.nx > 400 and linear.grows_slower_than(tolerated):
             return
-        value = linear.eigenvalues[np.argmax(linear.eigenvalues.real)]
+        value = linear.leading
         if not self.settles and value.real < tolerated:
             return
-        undamped = value.real < 1e-7 * np.abs(linear.eigenvalues).max() or value == 0
+        undamped = value.real < 1e-7 * linear.fastest_rate or value == 0
         cure = (
             "it is undamped or not isolated, so use recovery=StaysWithin(..., horizon=)"
             if undamped
@@ -201,7 +201,7 @@ class Model:
     def least_stable(self, point: OperatingPoint) -> tuple[Linearisation, System, Array]:
         """Return the one of the point's equilibria that has the rightmost eigenvalue."""
         found = [(self.linearise(*each, point.q), *each) for each in self.equilibria(point)]
-        return max(found, key=lambda it: it[0].eigenvalues.real.max())
+        return max(found, key=lambda it: it[0].leading.real)
 
     @cached_property
     def _setting_jacobian(self) -> Jacobian:

@@ -57,7 +57,11 @@ def _column_summary(graph: TangentGraph) -> ca.Function:
 
 
 def peak_function(graph: TangentGraph) -> ca.Function:
-    """Return ``(p, guess) ->`` the peak norm, its time, and whether the run came back."""
+    """Return ``(p, guess, calm) ->`` the peak norm, its time, and whether the run came back.
+
+    `calm` is a time by which the run is known to be on its way back, or infinity.
+    """
+    calm = ca.MX.sym("calm")
     m = graph.m
     p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
     q, home, start, times, dq, dhome, dstart, dtimes = graph.setting(p, guess)
@@ -68,7 +72,7 @@ def peak_function(graph: TangentGraph) -> ca.Function:
 
     stretch = _stretch(graph, summary, [value.sparsity() for value in [columns, *fixed]])
     progress = ca.vertcat(_OPEN, 0, graph.flow.pace.length / 2, 0, 0, 0, 0)
-    carried = ca.vertcat(progress, times[-1], *(ca.vec(value) for value in [columns, *fixed]))
+    carried = ca.vertcat(progress, times[-1], calm, *(ca.vec(value) for value in [columns, *fixed]))
     fate, _, _, _, when, spacing, _ = ca.vertsplit(stretch.fold(_STRETCHES)(carried, 0)[:7])
 
     # DG needs the time of the peak far more exactly than the grid gives it.
@@ -78,17 +82,17 @@ def peak_function(graph: TangentGraph) -> ca.Function:
     time = ca.if_else(place >= GRID, last, first + (last - first) * place / GRID)
     # No adjoint gets back through an escape, where G is all but zero anyway.
     time = ca.if_else(fate == _ESCAPED, 0, time)
-    return ca.Function("peak", [p, guess], [peak, time, fate == _RETURNED])
+    return ca.Function("peak", [p, guess, calm], [peak, time, fate == _RETURNED])
 
 
 def _stretch(graph: TangentGraph, summary: ca.Function, shapes: list[ca.Sparsity]) -> ca.Function:
     """Return one step of the search, from one vector of all it carries to the next."""
-    ends = np.cumsum([0, *[1] * 8, *(shape.numel() for shape in shapes)]).tolist()
+    ends = np.cumsum([0, *[1] * 9, *(shape.numel() for shape in shapes)]).tolist()
     carried = ca.MX.sym("carried", ends[-1])
     parts = ca.vertsplit(carried, ends)
-    _, time, length, best, when, spacing, widest, horizon = parts[:8]
+    _, time, length, best, when, spacing, widest, horizon, calm = parts[:9]
     columns, *fixed = (
-        ca.reshape(v, shape.shape) for v, shape in zip(parts[8:], shapes, strict=True)
+        ca.reshape(v, shape.shape) for v, shape in zip(parts[9:], shapes, strict=True)
     )
 
     is_last = time + length >= horizon
@@ -103,7 +107,8 @@ def _stretch(graph: TangentGraph, summary: ca.Function, shapes: list[ca.Sparsity
     if graph.model.settles:
         transient, final = ca.mmax(ca.sum2(transients)), ca.sum(ca.fabs(fixed[-1]))
         spent = ca.logic_or(final + 10 * transient <= peak, transient <= 1e-8 * peak)
-        returned = ca.logic_and(spent, deviation[0] <= 1e-2 * ca.fmax(widest, 1))
+        near = deviation[0] <= 1e-2 * ca.fmax(widest, 1)
+        returned = ca.logic_and(spent, ca.logic_or(near, time + length >= calm))
     else:
         returned = is_last
     over = ca.logic_or(is_last, length > 1e9 * graph.flow.pace.length)
@@ -118,8 +123,9 @@ def _stretch(graph: TangentGraph, summary: ca.Function, shapes: list[ca.Sparsity
         ca.if_else(better, length / GRID, spacing),
         widest,
         horizon,
+        calm,
         ca.vec(ahead),
-        carried[ends[9] :],
+        carried[ends[10] :],
     )
     repeated = ca.vertcat(carried[:2], length * growth, carried[3:])
     too_coarse = ca.logic_and(roughness > 0.08, length > 1e-6 * graph.flow.pace.length)

@@ -58,16 +58,18 @@ class Reciprocal:
         )
         # The adjoint grows as the peak does; this seed keeps it clear of its rounding error.
         peak = ca.MX.sym("peak")
-        seed = 1e-3 / peak
+        seed = min(1, 1e8 * graph.rtol) * max(1, nx * graph.m / 100) / peak
         gradient = ca.jtimes(ca.sum2(norms), p, seed, True) / seed
         return ca.Function("norm_gradient", [p, guess, time, peak], [ca.densify(gradient)])
 
     def at(self, run: Run) -> tuple[float, Array]:
         """Return G and DG at the parameter value of a run that recovers."""
         guess = run.operating.unknowns
+        away = (np.abs(run.states - run.operating.home) / run.legs[-1].scale).max(axis=1)
+        calm = run.t[away >= 0.3 * away.max()][-1]
         try:
             with quiet():
-                peak, time, _ = self._peak(run.p, guess)
+                peak, time, _ = self._peak(run.p, guess, calm)
                 gradient = (
                     self._norm_gradient(run.p, guess, time, float(peak) or 1.0).full().ravel()
                 )
@@ -84,7 +86,7 @@ class Reciprocal:
         """G and DG."""
         graph = self._graph
         p, guess = (ca.MX.sym(name, graph.setting.numel_in(i)) for i, name in enumerate("pu"))
-        peak, time, returned = self._peak(p, guess)
+        peak, time, returned = self._peak(p, guess, np.inf)
         sign = 2 * returned - 1
         slope = -sign * self._norm_gradient(p, guess, time, peak) / peak**2
 

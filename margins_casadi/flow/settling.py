@@ -16,22 +16,27 @@ from margins_casadi.trajectory import Outcome
 
 # Stretches after which a run that is still open is examined for a slow oscillation or a drift.
 _REVIEWS = (24, 48, 96, 192, 384)
+# No state's excursion counts as less than this share of its magnitude at rest.
+NEGLIGIBLE = 1e-4
 
 
 class SettlingWatch:
     """Follows one run. No test here depends on the units of time or of a state."""
 
-    def __init__(self, model: Model, periods: Periods, point: OperatingPoint, march: March) -> None:
+    def __init__(
+        self, model: Model, periods: Periods, point: OperatingPoint, march: March, magnitude: Array
+    ) -> None:
         self._model, self._periods, self._march = model, periods, march
         self._home, self._q, self._nx = point.home, point.q, model.nx
         self._linear = model.linearise(model.after, point.home, point.q)
         recovery = model.problem.recovery
         self._tol = recovery.tol if isinstance(recovery, Settles) else Settles.tol
         self._offset = np.abs(march.leg.start - point.home)[: model.nx]
-        self._excursion = self._offset.copy()
+        self._magnitude = magnitude[: model.nx]
+        self._excursion = np.maximum(self._offset, NEGLIGIBLE * self._magnitude)
         self._sine_period = periods.candidates(point.home, point.q)
         self._turn = self._sine_period.copy()
-        self._resolved = 1e-13 * march.leg.scale[: model.nx]
+        self._resolved = 1e-13 * np.maximum(march.leg.scale[: model.nx], self._magnitude)
         self._early_size = 0.0
         self._elsewhere: tuple[Array, Linearisation] | None = None
 
@@ -61,7 +66,7 @@ class SettlingWatch:
     def _look_closer(self) -> None:
         """Shrink the scales: the motion is small beside its excursion, yet not linear."""
         leg, nx = self._march.leg, self._nx
-        floor = np.maximum(self._resolved, 1e-15 * np.abs(self._home[:nx]) / self._march.rtol)
+        floor = np.maximum(self._resolved, 2e-15 * self._magnitude / self._march.rtol)
         leg.scale = np.r_[np.maximum(leg.scale[:nx] / 30, floor), leg.scale[nx:]]
         self._excursion = self._excursion / 30
 
@@ -137,7 +142,7 @@ class SettlingWatch:
         size = np.maximum.accumulate(np.abs(states - self._home)[:, : self._nx])
         marks = size[np.searchsorted(times, times[-1] / np.array([16, 8, 4, 2, 1]))]
         away = (marks[1:] > 1.7 * marks[:-1]).all(axis=0) & (marks[0] > 0)
-        if away.any() and times[-1] * -self._linear.eigenvalues.real.max() < 30:
+        if away.any() and times[-1] * -self._linear.leading.real < 30:
             away &= marks[-1] > 50 * self._sine_period
         # An oscillation that grows may yet be caught; only a one-way drift counts.
         late = (states - self._home)[times > times[-1] / 2, : self._nx]

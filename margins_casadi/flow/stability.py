@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from margins_casadi._checks import Array
 from margins_casadi.flow.numeric import LU, Matrix, dense
@@ -15,6 +16,8 @@ from margins_casadi.flow.numeric import LU, Matrix, dense
 Stability = Literal["stable", "marginal", "unstable"]
 # Up to this many states, all the eigenvalues cost less than the sparse test.
 _EIGENVALUE_LIMIT = 120
+# Beyond this many, the leading mode is found by Arnoldi's method if that converges.
+_DENSE_MODES_LIMIT = 400
 
 
 class Linearisation:
@@ -29,50 +32,68 @@ class Linearisation:
         return LU(self.jacobian)
 
     @cached_property
-    def _following(self) -> Array:
-        """The derivative of z with respect to x."""
-        nx, jacobian = self.nx, self.jacobian
-        if jacobian.shape[0] == nx:
-            return np.zeros((0, nx))
-        return -LU(jacobian[nx:, nx:]).solve(dense(jacobian[nx:, :nx]))
-
-    @cached_property
     def _reduced(self) -> Array:
         nx, jacobian = self.nx, self.jacobian
-        return np.asarray(dense(jacobian[:nx, :nx]) + jacobian[:nx, nx:] @ self._following)
+        reduced = dense(jacobian[:nx, :nx])
+        if jacobian.shape[0] == nx:
+            return reduced
+        following = LU(jacobian[nx:, nx:]).solve(dense(jacobian[nx:, :nx]))
+        return np.asarray(reduced - jacobian[:nx, nx:] @ following)
 
     @cached_property
     def eigenvalues(self) -> Any:
         """All the eigenvalues, from a dense matrix."""
         return np.linalg.eigvals(self._reduced)
 
-    def rightmost(self) -> tuple[complex, Any, Any]:
-        """Return the rightmost eigenvalue, and its right and left vectors over (x, z).
+    @cached_property
+    def _differential(self) -> Array:
+        return (np.arange(self.jacobian.shape[0]) < self.nx).astype(float)
+
+    def _shifted(self, shift: complex) -> LU:
+        return LU(sp.csc_array(self.jacobian) - sp.diags_array(shift * self._differential))
+
+    @cached_property
+    def leading(self) -> complex:
+        """The rightmost eigenvalue; in a large unstable system, at least one that grows."""
+        if self.nx > _DENSE_MODES_LIMIT:
+            # The modes that decay least are the largest of the Cayley transform.
+            shift, size = 0.3 * self.fastest_rate or 1.0, self._differential.size
+            lu, mask = self._shifted(shift), self._differential
+            cayley: Any = LinearOperator(
+                (size, size), lambda v: mask * (v + 2 * shift * lu.solve(mask * v)), dtype=float
+            )
+            with suppress(ArpackError):
+                found = eigs(cayley, 1, v0=self._random(), ncv=40, maxiter=30, tol=1e-12)[0][0]
+                if abs(found) > 1 - 1e-3:
+                    return complex(shift * (found + 1) / (found - 1))
+        return complex(self.eigenvalues[np.argmax(self.eigenvalues.real)])
+
+    def _random(self) -> Array:
+        return (
+            np.random.default_rng(0).standard_normal(self._differential.size) * self._differential
+        )
+
+    def mode(self) -> tuple[Any, Any]:
+        """Return the right and left vectors of `leading`, over (x, z), by inverse iteration.
 
         The left vector times the right one, over x, is 1.
         """
-        decomposition: Any = scipy.linalg.eig(self._reduced, left=True)
-        values, left, right = decomposition
-        k, nx = int(np.argmax(values.real)), self.nx
-        over_x = left[:, k].conj() / (left[:, k].conj() @ right[:, k])
-        over_z = np.zeros(0)
-        if self.jacobian.shape[0] > nx:
-            lu, pushed = LU(self.jacobian[nx:, nx:]), self.jacobian[:nx, nx:].T @ over_x
-            real, imaginary = (
-                lu.solve(v.copy(), transposed=True) for v in (pushed.real, pushed.imag)
-            )
-            over_z = -(real + 1j * imaginary)
-        mode = np.r_[right[:, k], self._following @ right[:, k]]
-        return complex(values[k]), mode, np.r_[over_x, over_z]
+        mask = self._differential
+        lu = self._shifted(self.leading + 1e-9 * (abs(self.leading) + 1e-3 * self.fastest_rate))
+        right = left = self._random() + 0j
+        for _ in range(3):
+            right, left = lu.solve(mask * right), lu.solve(mask * left, transposed=True)
+            right, left = (v / v[np.argmax(np.abs(mask * v))] for v in (right, left))
+        return right, left / (left @ (mask * right))
 
-    def sole_unstable_mode(self) -> tuple[float, Array, Array] | None:
-        """Return the rate and the right and left vectors over x, if just one real mode grows."""
-        values = self.eigenvalues
-        growing = values[values.real > 1e-6 * np.abs(values).max()]
-        if growing.size != 1:
-            return None
-        value, right, left = self.rightmost()
-        return value.real, right[: self.nx].real, left[: self.nx].real
+    def is_saddle(self) -> bool:
+        """Say whether one real mode grows, and, if the system is small enough to tell, no other."""
+        value = self.leading
+        if value.imag or value.real <= 0:
+            return False
+        return (
+            self.nx > _DENSE_MODES_LIMIT or (self.eigenvalues.real > 1e-2 * value.real).sum() == 1
+        )
 
     def real_modes(self) -> Array:
         """Return the left eigenvectors of the modes that do not oscillate, as rows."""
@@ -84,7 +105,7 @@ class Linearisation:
         """Whether every mode decays."""
         if self.nx > _EIGENVALUE_LIMIT and self.grows_slower_than(0.0):
             return "stable"
-        growth, noise = self.eigenvalues.real.max(), 1e-12 * np.abs(self.eigenvalues).max()
+        growth, noise = self.leading.real, 1e-12 * self.fastest_rate
         return "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
 
     def grows_slower_than(self, rate: float) -> bool:
@@ -94,20 +115,16 @@ class Linearisation:
         a product of them all but annihilates a random vector, there is no other kind. False
         means only that this did not happen.
         """
-        size = self.jacobian.shape[0]
-        differential = (np.arange(size) < self.nx).astype(float)
-        mass = sp.diags_array(differential, format="csc")
-        matrix = sp.csc_array(self.jacobian) - rate * mass
-        vector = np.random.default_rng(0).standard_normal(size) * differential
+        differential, vector = self._differential, self._random()
         try:
-            inverse = LU(matrix)
+            inverse = self._shifted(rate)
             for _ in range(24):
                 # The shift that best shrinks what is left is about the size of its eigenvalues.
                 once = differential * inverse.solve(vector)
                 twice = differential * inverse.solve(once)
                 shift = float(np.sqrt(np.linalg.norm(vector) / np.linalg.norm(twice)))
                 for spread in (1.0, 4.0):
-                    shifted = LU(matrix - spread * shift * mass)
+                    shifted = self._shifted(rate + spread * shift)
                     step = 2 * spread * shift * differential
                     for _ in range(30):
                         vector += step * shifted.solve(vector)

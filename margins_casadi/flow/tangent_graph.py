@@ -53,7 +53,7 @@ class TangentGraph:
         for share in np.linspace(0, 1, _HOMOTOPY_STEPS + 1)[1:]:
             path.append(self._root(path[-1], branch.nominal + share * (p - branch.nominal)))
         u, moves = path[-1], ca.horzcat(*path[1:]) - ca.horzcat(*path[:-1])
-        lengths, small = ca.sqrt(ca.sum1(moves**2)), 1e-8 * ca.norm_2(u) + 1e-100
+        lengths, small = ca.sqrt(ca.sum1(moves**2)), 1e-8 * ca.mmax(ca.fabs(ca.horzcat(*path)))
         jacobian = branch.equations.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])(u, p)
         solved = ca.norm_2(ca.solve(jacobian, branch.equations(u, p), "qr")) <= small
         unbroken = ca.mmax(lengths) <= 0.6 * ca.sum2(lengths) + small

@@ -165,7 +165,7 @@ def g_contours(
     samples : int, default 25
         G is evaluated on a grid with this many points a side.
     curve : Curve, optional
-        A boundary to draw on top. G is taken as zero along it, which sharpens the edge.
+        The boundary, along which G is taken as zero. By default it is traced.
     ax : Axes, optional
         Where to draw.
 
@@ -174,10 +174,10 @@ def g_contours(
     Axes
     """
     _within_bounds(problem, np.array([[-1e300, 1e300]] * 2))
+    curve = curve or trace_boundary(problem, tol=1e-3, max_points=60, error_on_fail=False)
     if limits is None and problem.bounds is not None and np.isfinite(problem.bounds).all():
         limits = np.transpose(problem.bounds)
     if limits is None:
-        curve = curve or trace_boundary(problem, tol=1e-3, max_points=60, error_on_fail=False)
         limits = style.around(np.vstack([curve.points, problem.nominal]), 0.1)
     box = _within_bounds(problem, style.window(limits))
     g, _ = reciprocal_sensitivity(problem, integrator=_LOOSE)
@@ -195,10 +195,16 @@ def g_contours(
     if not values.any():
         raise ValueError("G is positive nowhere in these limits: move them into the region")
     # Outside, only G's sign has a meaning.
-    values[values == 0] = -1e-3 * values.max()
-    if curve is not None:
-        edge = curve.points[((box[:, 0] <= curve.points) & (curve.points <= box[:, 1])).all(axis=1)]
-        points, values = np.vstack([points, edge]), np.r_[values, np.zeros(len(edge))]
+    values[values == 0] = -values.max()
+    edge = curve.points
+    if len(edge):
+        places = np.arange(0, len(edge) - 0.9, 0.125)
+        edge = np.column_stack([np.interp(places, range(len(edge)), side) for side in edge.T])
+        edge = edge[((box[:, 0] <= edge) & (edge <= box[:, 1])).all(axis=1)]
+    points, values = (
+        np.vstack([points, edge]),
+        np.r_[values, np.full(len(edge), 1e-9 * values.max())],
+    )
     ax = style.axes(ax)
     levels = MaxNLocator(12).tick_values(0, values.max())
     mesh = Triangulation(
@@ -206,7 +212,6 @@ def g_contours(
     )
     filled = ax.tricontourf(mesh, values, levels=levels, cmap="viridis")
     ax.figure.colorbar(filled, ax=ax, label="G")
-    if curve is not None:
-        ax.plot(*curve.points.T, color="black", linewidth=1.3)
+    ax.plot(*curve.points.T, color="black", linewidth=1.3)
     style.frame(ax, box, problem.names)
     return ax

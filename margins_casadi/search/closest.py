@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -105,8 +106,8 @@ class Closest:
         context, space, brackets = self.context, self.space, list[Bracket]()
         source = iter(directions)
         leading = next(source)
-        first = ray.first_radius(context, space.unround @ leading)
-        first = float(np.clip(radius / 2, first / 32, first))
+        natural = ray.first_radius(context, space.unround @ leading)
+        first = float(np.clip(radius / 2, natural / 32, natural))
 
         def meets(bracket: Bracket, distance: float) -> bool:
             s = bracket.path.reach(space, distance)
@@ -122,7 +123,7 @@ class Closest:
 
         # The most promising direction gets a head start; then all go out together.
         head = opened(leading)
-        if any(meets(head, first * 2**k) for k in range(6)):
+        if any(meets(head, r) for r in takewhile(lambda r: r <= 32 * natural, ray.radii(first))):
             self._tested.append(leading)
             return
         for direction in source:

@@ -39,7 +39,7 @@ def _at_operating_point(flow: Flow, run: Run) -> Mechanism:
     model, end = flow.model, run.point
     point = model.point(end.unknowns, end.p) if isinstance(end, BranchEnd) else end
     linear, _, state = model.least_stable(point)
-    value, right, _ = linear.rightmost()
+    value, (right, _) = linear.leading, linear.mode()
     right, oscillates = right[: model.nx], abs(value.imag) > 0
     mode = unit(np.abs(right) if oscillates else right.real)
     how = f"turns unstable{f' at {abs(value.imag):.4g} rad per unit time' if oscillates else ''}"
@@ -72,10 +72,10 @@ def _saddle(flow: Flow, inside: Run, outside: Run) -> Mechanism | None:
         if any(np.allclose(state, other) for other in tried):
             continue
         tried.append(state)
-        mode = Linearisation(model.after.jacobian(state, point.q), nx).sole_unstable_mode()
-        if mode is None:
+        linear = Linearisation(model.after.jacobian(state, point.q), nx)
+        if not linear.is_saddle():
             continue
-        rate, right, left = mode
+        rate, (right, left) = linear.leading.real, (v[:nx].real for v in linear.mode())
         # Nearness counts in the states that excite the mode; a slow bystander may lag far behind.
         gaps = np.abs(np.vstack([point.home, together]) - state)[:, :nx] @ np.abs(left)
         if not gaps[1:].min() < 0.5 * gaps[0]:

@@ -101,7 +101,7 @@ def _growth_gradient(flow: Flow, run: Run) -> Array:
     """Return the gradient of the growth rate of the mode that has turned unstable."""
     model, point = flow.model, run.operating
     linear, system, state = model.least_stable(point)
-    _, right, left = linear.rightmost()
+    right, left = linear.mode()
     by_state, by_q = system.eigenvalue_gradient(state, point.q, left, right)
     field = "home" if state is point.home else "before"
     return model.pull_back(point, q=by_q, **{field: by_state})

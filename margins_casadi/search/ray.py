@@ -55,7 +55,7 @@ def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
 
 def loose_rtol(context: Context, p: Array) -> float:
     """Return the integrator tolerance for a run that only explores."""
-    return context.rtol_for(COARSE * context.space.distance(p), p)
+    return context.rtol_for(5 * COARSE * context.space.distance(p), p)
 
 
 def _unrest(runs: list[Run]) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.flow.derivatives import DerivativeError, forward_sensitivities
+from margins_casadi.flow.flow import Flow
 from margins_casadi.flow.run import Run
 from margins_casadi.search.context import Context
 from margins_casadi.search.normal import output_gradient, slack_gradient
@@ -17,38 +18,50 @@ SAME = 0.97
 
 
 def worsening(context: Context, nominal: Run) -> tuple[Array, float]:
-    """Return the direction that most enlarges the nominal response, by one adjoint solve.
+    """Return the direction that most worsens the nominal response, by one adjoint solve.
 
-    With it comes the distance at which the response would double, or its slack be spent.
+    Worse is closer to a limit, or else further from linear. With the direction comes the distance
+    at which the slack would be spent, or the nonlinearity be much greater.
     """
-    flow, space, nx = context.flow, context.space, context.flow.model.nx
-    deviation = (nominal.states - nominal.operating.home)[:, :nx]
+    flow, space = context.flow, context.space
     if space.m == 1:
         return np.ones(1), np.inf
     try:
         with context.accounted("sensitivities"), np.errstate(all="ignore"):
-            if nominal.approach is not None:
-                early = nominal.approach
-                gradient = -slack_gradient(flow, nominal, early.time, early.index)
-                size = early.slack
+            if (near := nominal.approach) is not None:
+                gradient, size = -slack_gradient(flow, nominal, near.time, near.index), near.slack
             else:
-                sizes = np.maximum(
-                    np.abs(deviation).max(axis=0), 1e-3 * nominal.legs[-1].scale[:nx]
-                )
-                shares = deviation / sizes
-                row = int(np.argmax((shares**2).sum(axis=1)))
-                size = float(shares[row] @ shares[row])
-                seed = (shares[row] if size > 1e-6 else generic(nx, 0)) / sizes
-                seed = np.r_[seed, np.zeros(flow.model.nz)]
-                gradient = output_gradient(flow, nominal, float(nominal.t[row]), seed)
-                # A moving equilibrium is no worse a response.
+                time, seed, size = _most_nonlinear(flow, nominal)
+                gradient = output_gradient(flow, nominal, time, seed)
+                # An equilibrium that merely moves is no worse a response.
                 gradient = gradient - flow.model.pull_back(nominal.operating, home=seed)
     except (DerivativeError, np.linalg.LinAlgError):
         gradient = np.zeros(space.m)
     slope = float(np.linalg.norm(space.unround.T @ gradient))
     if not 0 < slope < np.inf:
         return generic(space.m, 0), np.inf
-    return space.round_normal(gradient), size / slope if size > 1e-6 else np.inf
+    return space.round_normal(gradient), size / slope or np.inf
+
+
+def _most_nonlinear(flow: Flow, run: Run) -> tuple[float, Array, float]:
+    """Return when the equations are least linear, that measure's gradient there, and its size.
+
+    Each equation's nonlinear part counts relative to its linear terms, so units cancel, and so
+    do states that only ripple.
+    """
+    system, point, scale = flow.model.after, run.operating, run.legs[-1].scale
+    at_rest, rows = system.jacobian(point.home, point.q), range(0, min(run.t.size, 200), 2)
+    terms = abs(at_rest) @ scale + 1e-300
+    parts = [
+        system.residual(run.states[i], point.q) - at_rest @ (run.states[i] - point.home)
+        for i in rows
+    ]
+    sizes = ((parts / terms) ** 2).sum(axis=1)
+    k = int(np.argmax(sizes))
+    if not sizes[k] > 1e-12:
+        return 0.0, generic(scale.size, 0) / scale, 0.0
+    change = system.jacobian(run.states[rows[k]], point.q) - at_rest
+    return float(run.t[rows[k]]), change.T @ (parts[k] / terms**2), 3 * float(sizes[k])
 
 
 def single_parameters(context: Context) -> list[Array]:
