@@ -60,9 +60,9 @@ def _text(value: Any, digits: int) -> str:
 
 
 def panels(columns: int, rows: int = 1, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    """Return a figure as wide as a page, or a column if it has one panel, and its axes."""
+    """Return a figure as wide as a page, and its axes."""
     mpl.rcParams.update(_STYLE)
-    figure = Figure(figsize=(7.2 if columns > 1 else 4.2, height * rows), layout="constrained")
+    figure = Figure(figsize=(7.2, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
@@ -71,6 +71,14 @@ def grade(margin: float, exact: float, tol: float = 1e-4) -> str:
     if math.isnan(margin):
         return "failed openly"
     return "right" if abs(margin / exact - 1) <= tol else "wrong"
+
+
+def drawn(ax: Any) -> list[Row]:
+    """Return the points of every line on some axes, numbered in the order of drawing."""
+    lines = enumerate(ax.get_lines())
+    return [
+        {"line": k, "x": float(x), "y": float(y)} for k, line in lines for x, y in line.get_xydata()
+    ]
 
 
 def history_rows(results: dict[str, mc.Result]) -> list[Row]:

@@ -44,13 +44,16 @@ def npcc(clearing_time: float = 0.15) -> mc.Problem:
 def ring(machines: int, parameters: int) -> mc.Problem:
     """Return damped machines in a ring, each also tied to an infinite bus.
 
-    The first machine loses its electrical power for 1 s. The parameters scale that time and
-    the mechanical powers, of which neighbouring machines share one.
+    The first machine loses its electrical power for 1 s. The first parameter scales that time.
+    The others are dealt out to the machines in turn, and scale their mechanical powers: machines
+    share a parameter if there are fewer of those, and sum several if there are more.
     """
     angle, speed = ca.SX.sym("angle", machines), ca.SX.sym("speed", machines)
-    p = ca.SX.sym("p", parameters)
-    owner = 1 + np.arange(machines) % (parameters - 1)
-    drive = ca.DM(0.7 + 0.1 * np.cos(np.arange(machines))) * p[owner.tolist()]
+    p, dealt = ca.SX.sym("p", parameters), np.arange(max(machines, parameters - 1))
+    shares = np.zeros((machines, parameters))
+    shares[dealt % machines, 1 + dealt % (parameters - 1)] = 1 + dealt // machines
+    powers = (0.7 + 0.1 * np.cos(np.arange(machines))) / shares.sum(axis=1)
+    drive = ca.sparsify(ca.DM(powers[:, None] * shares)) @ p
     flow = 0.3 * ca.sin(angle - ca.vertcat(angle[1:], angle[0]))
     electrical = ca.sin(angle) + flow - ca.vertcat(flow[-1], flow[:-1])
 

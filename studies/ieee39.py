@@ -1,7 +1,7 @@
 """The 39-bus system: a clearing time, a 2-D boundary, and the margin over up to 86 parameters.
 
-This is not the paper's own system, whose data is not published. The full study takes about an
-hour, nearly all of it in the paper's method at 86 parameters.
+This is not the paper's own system, whose data is not published. An iteration of the paper's
+method takes minutes on the larger sets, so there it is stopped early; raise its limit in SETS.
 """
 
 from __future__ import annotations
@@ -13,12 +13,13 @@ from margins_casadi import plot
 from studies import common
 
 TOL = 1e-3
-# Each set holds the one before; None stands for the model's own 86.
-SETS: list[list[str] | None] = [
-    ["clearing_time"],
-    ["clearing_time", "gen*.H"],
-    ["clearing_time", "gen*.H", "load?.P", "load[12]?.P"],
-    None,
+# Each set holds the one before, and None is the model's own 86. With each set comes the number of
+# iterations that the paper's method is allowed.
+SETS: list[tuple[list[str] | None, int]] = [
+    (["clearing_time"], 39),
+    (["clearing_time", "gen*.H"], 39),
+    (["clearing_time", "gen*.H", "load?.P", "load[12]?.P"], 1),
+    (None, 2),
 ]
 
 
@@ -36,6 +37,7 @@ def summary(problem: mc.Problem, label: str, result: mc.Result) -> common.Row:
         "search": label,
         "status": str(result.status),
         "margin": result.margin,
+        "last distance": result.history[-1].distance if result.history else None,
         "iterations": len(result.history) - 1,
         "simulations": result.counts.simulations,
         "seconds": result.timings.total,
@@ -70,18 +72,16 @@ def boundary(out: common.Output) -> None:
 def run(out: common.Output) -> None:
     """Run the study."""
     boundary(out)
-    searches = {
-        "safeguarded, one start": {"starts": 1},
-        "safeguarded": {},
-        # The default tolerance would be far tighter than this accuracy needs.
-        "paper": {"method": "paper", "integrator": mc.Integrator(rtol=1e-7), "max_iterations": 39},
-    }
     rows, results = [], {}
-    for chosen in SETS[-1:] if out.quick else SETS:
+    for chosen, allowed in SETS[-1:] if out.quick else SETS:
         problem = mc.load_model("ieee39", **({"vary": chosen} if chosen else {}))
-        for label, options in list(searches.items())[: 1 if out.quick else None]:
-            keywords: common.Row = {"tol": TOL, "error_on_fail": False, **options}  # type: ignore[dict-item]
-            results[label] = mc.safety_margin(problem, **keywords)
+        searches: dict[str, common.Row] = {"one start": {"starts": 1}}
+        if not out.quick:
+            loose = mc.Integrator(rtol=1e-8)  # the default is far tighter than TOL needs
+            searches["default starts"] = {}
+            searches["paper"] = {"method": "paper", "integrator": loose, "max_iterations": allowed}
+        for label, options in searches.items():
+            results[label] = mc.safety_margin(problem, tol=TOL, error_on_fail=False, **options)
             rows.append(summary(problem, label, results[label]))
             out.table("ieee39", rows, show=False)
     out.table("ieee39", rows)

@@ -13,9 +13,9 @@ from studies.ieee39 import TOL, report, summary
 def run(out: common.Output) -> None:
     """Run the study."""
     problem = grids.npcc()
-    results = {"safeguarded, one start": mc.safety_margin(problem, tol=TOL, starts=1)}
+    results = {"one start": mc.safety_margin(problem, tol=TOL, starts=1)}
     if not out.quick:
-        results["safeguarded"] = mc.safety_margin(problem, tol=TOL, error_on_fail=False)
+        results["default starts"] = mc.safety_margin(problem, tol=TOL, error_on_fail=False)
     states = {"states": len(problem.state_names)}
     out.table("npcc", [states | summary(problem, *item) for item in results.items()])
     report(out, "npcc", results)

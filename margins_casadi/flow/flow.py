@@ -6,6 +6,7 @@ import threading
 from dataclasses import dataclass
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
@@ -21,6 +22,7 @@ from margins_casadi.flow.stepper import Stepper
 from margins_casadi.flow.system import System
 from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.problem import Problem
+from margins_casadi.recovery import StaysWithin
 from margins_casadi.trajectory import Outcome
 
 DEFAULT_RTOL = 1e-10
@@ -69,7 +71,11 @@ class Flow:
     def stepper(self, timed: System) -> Stepper:
         """Return the integrators of a system that holds its duration."""
         if timed not in self._steppers:
-            self._steppers[timed] = Stepper(timed, self.settings)
+            recovery = self.problem.recovery
+            watch_z = isinstance(recovery, StaysWithin) and ca.depends_on(
+                recovery.expr, self.problem.z
+            )
+            self._steppers[timed] = Stepper(timed, self.settings, watch_z)
         return self._steppers[timed]
 
     @cached_property

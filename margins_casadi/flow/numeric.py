@@ -146,10 +146,13 @@ def newton(
         if length < 1e-11:
             return u + step
         for damping in 0.5 ** np.arange(1 if contraction else 25):
-            ahead = np.abs(weight * lu.solve(residual(u + damping * step))).max()
+            correction = lu.solve(residual(u + damping * step))
+            ahead = np.abs(weight * correction).max()
             if ahead <= (contraction or 1 - damping / 4) * length:
                 break
         else:
             return None
         u = u + damping * step
+        if ahead < 1e-11 and ahead < 1e-3 * length:
+            return u - correction
     return None

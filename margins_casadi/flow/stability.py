@@ -80,7 +80,8 @@ class Linearisation:
         """
         mask = self._differential
         lu = self._shifted(self.leading + 1e-9 * (abs(self.leading) + 1e-3 * self.fastest_rate))
-        right = left = self._random() + 0j
+        right: Any = self._random() + 0j
+        left = right
         for _ in range(3):
             right, left = lu.solve(mask * right), lu.solve(mask * left, transposed=True)
             right, left = (v / v[np.argmax(np.abs(mask * v))] for v in (right, left))

@@ -106,7 +106,8 @@ class TangentGraph:
             else ca.if_else(ca.mmax(moved) > 0, 1e-3 * ca.mmax(moved), 1)
         )
         scale = ca.fmax(ca.fmax(moved, floor), 1e-3 * ca.fabs(home))
-        changes = ca.DM(np.outer(self._nominal_scale, self._worth))
+        # The saddle amplifies an error in the state, but not one in the sensitivity.
+        changes = ca.DM(100 * np.outer(self._nominal_scale, self._worth))
         return self.stack(home, ca.DM.zeros(self.size)), self.stack(scale, changes)
 
     def far_gone(self, scale: ca.MX) -> tuple[Any, Any]:
@@ -128,6 +129,8 @@ class TangentGraph:
         sizes = ca.vertcat(column[:nx], centre[:nx], scale[:nx], self._nominal_scale[:nx])
         reach = ca.stop_diff(1e4 * ca.norm_inf(sizes), 1)
         constants = ca.vertcat(q, reach, time[0], dq, 0, time[1])
+        grown = ca.stop_diff(ca.fmax(1, 10 * ca.mmax(ca.fabs(column / scale)[nx : 2 * nx])), 1)
+        scale = scale * self.stack(ca.DM.ones(self.size), grown * ca.DM.ones(self.size))
         stepper = self.flow.stepper(self._tangents[system])
         return stepper.in_graph(column, constants, centre, scale, self.rtol, adjoint=not grid)
 

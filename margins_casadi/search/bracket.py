@@ -133,8 +133,11 @@ class Bracket:
     def _open_runs(self) -> list[float]:
         return [s for s, run in self.runs.items() if not run.recovered and not run.lost]
 
-    def narrow_relative(self, share: float) -> Crossing:
-        """Shrink the bracket to a `share` of its distance from the nominal value."""
+    def narrow_relative(self, share: float, leeway: float = 1.0) -> Crossing:
+        """Shrink the bracket to a `share` of its distance from the nominal value.
+
+        `leeway` loosens the integrator, for a bracket that will be checked later.
+        """
         for _ in range(40):
             far = self.path.at(self.high)
             distance = self.space.distance(far)
@@ -142,7 +145,7 @@ class Bracket:
             # The tolerance follows the width, so that early runs are cheap.
             width = max(share * near, self.gap(self.low or 0.0, self.high) / 1000)
             width = width if near > distance / 2 else distance / 4
-            crossing = self.narrow(width, self.context.rtol_for(width, far))
+            crossing = self.narrow(width, self.context.rtol_for(leeway * width, far))
             if width <= share * near:
                 break
         return crossing
@@ -164,7 +167,7 @@ def confirm(bracket: Bracket, width: float) -> Crossing:
     """
     context, path, nearest = bracket.context, bracket.path, bracket.runs[bracket.high]
     # The check at the end allows a looser tolerance than other brackets of this width get.
-    rtol = min(context.rtol_for(3 * width, nearest.p), nearest.rtol)
+    rtol = min(context.rtol_for(30 * width, nearest.p), nearest.rtol)
     for _ in range(5):
         crossing = bracket.narrow(width / 3, rtol)
         require_loss(context, crossing)

@@ -100,7 +100,9 @@ class Context:
         # A parameter's own size is the best guess of the change that matters to the states.
         size /= max(int(np.count_nonzero(p)), 1) ** 0.5
         wanted = 10.0 ** np.floor(np.log10(max(1e-3 * width / size, 1e-11)) + 1e-9)
-        return float(min(wanted, self.flow.settings.rtol or 1.0, 1e-5))
+        # Settling is judged at a thousandth of the excursion, which needs more than limits do.
+        loosest = 1e-5 if self.flow.model.settles else 1e-4
+        return float(min(wanted, self.flow.settings.rtol or 1.0, loosest))
 
     def run(self, p: Array, rtol: float) -> Run:
         """Simulate. A solver failure is tried once more, with other steps."""

@@ -55,7 +55,7 @@ def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
 
 def loose_rtol(context: Context, p: Array) -> float:
     """Return the integrator tolerance for a run that only explores."""
-    return context.rtol_for(5 * COARSE * context.space.distance(p), p)
+    return context.rtol_for(0.2 * context.space.distance(p), p)
 
 
 def _unrest(runs: list[Run]) -> Array:
@@ -131,7 +131,7 @@ def first_crossing(bracket: Bracket) -> Crossing:
             far = bracket.path.at(bracket.high)
             if not bracket.enclose(bracket.high, np.inf, loose_rtol(bracket.context, far), np.inf):
                 raise on_the_edge(bracket)
-        crossing = bracket.narrow_relative(COARSE)
+        crossing = bracket.narrow_relative(COARSE, leeway=3)
         if not scan(bracket, crossing.low):
             break
     return crossing

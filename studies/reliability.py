@@ -1,0 +1,63 @@
+"""How often is each method right, on 200 random systems whose margin is known exactly?"""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from joblib import Parallel, delayed
+
+import margins_casadi as mc
+from studies import common
+from studies.known_margins import FAMILIES, draw
+
+METHODS = ("safeguarded", "paper")
+GRADES = {"right": common.BLUE, "failed openly": "#BBBBBB", "wrong": common.VERMILION}
+
+
+def attempt(seed: int, method: str, size: int | None) -> common.Row:
+    """Solve one draw."""
+    drawn = draw(seed, size)
+    result = mc.safety_margin(
+        drawn.problem,
+        metric=drawn.metric,
+        method=method,
+        max_iterations=40 if method == "paper" else 100,
+        error_on_fail=False,
+    )
+    return {
+        "seed": seed,
+        "family": drawn.family,
+        "parameters": len(result.names),
+        "method": method,
+        "grade": common.grade(result.margin, drawn.margin),
+        "status": str(result.status),
+        "error": result.margin / drawn.margin - 1,
+        "simulations": result.counts.simulations,
+    }
+
+
+def run(out: common.Output) -> None:
+    """Run the study."""
+    seeds, size = (range(4), 2) if out.quick else (range(200), None)
+    tasks = (delayed(attempt)(seed, method, size) for seed in seeds for method in METHODS)
+    rows = Parallel(1 if out.quick else -1)(tasks)
+    out.table("reliability_draws", rows, show=False)
+    totals = Counter((row["method"], row["grade"]) for row in rows)
+    out.table("reliability", [{"method": m} | {g: totals[m, g] for g in GRADES} for m in METHODS])
+
+    counts = Counter((row["method"], row["family"], row["grade"]) for row in rows)
+    figure, axes = common.panels(2, height=2.2)
+    for ax, method in zip(axes, METHODS, strict=True):
+        left = [0] * len(FAMILIES)
+        for (grade, colour), hatch in zip(GRADES.items(), ("", "", "//"), strict=True):
+            widths = [counts[method, family, grade] for family in FAMILIES]
+            ax.barh(FAMILIES, widths, left=left, color=colour, hatch=hatch, label=grade)
+            left = [a + b for a, b in zip(left, widths, strict=True)]
+        ax.set(title=method, xlabel="draws", ylim=(len(FAMILIES) - 0.5, -0.5))
+    axes[1].tick_params(labelleft=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    out.figure("reliability", figure)
+
+
+if __name__ == "__main__":
+    common.main(run, __doc__)
