@@ -116,7 +116,8 @@ def clearing_time(case: str, with_andes: bool) -> Iterator[common.Row]:
     load()  # imports are no part of it, for ANDES either
     own, found = timed(own_bisection)
     seconds, result = timed(lambda: mc.boundary_point(load(), tol=1e-4 / found))
-    detail = f"{1e3 * result.point[0]:.1f} ms in {seconds:.2g} s; bisection {1e3 * found:.1f} ms in {own:.2g} s"
+    detail = f"{1e3 * result.point[0]:.1f} ms in {seconds:.2g} s"
+    detail += f"; bisection {1e3 * found:.1f} ms in {own:.2g} s"
     yield row(
         f"{case} clearing time: times faster than own bisection",
         own / seconds,

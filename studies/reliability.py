@@ -1,4 +1,4 @@
-"""How often is each method right, on 200 random systems whose margin is known exactly?"""
+"""How often each method is right, on 200 random systems whose margin is known exactly."""
 
 from __future__ import annotations
 

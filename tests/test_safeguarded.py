@@ -275,3 +275,27 @@ def test_searches_are_repeatable():
     mc.boundary_point(problem, [0, 1])
     assert mc.safety_margin(problem).margin == first.margin
     assert all(any(entry is other for other in seen) for entry in first.history)
+
+
+def test_an_island_nearer_than_the_shore():
+    def start(p):
+        return 1.5 * np.e ** (-4 * ((p[0] - 1.3) ** 2 + (p[1] - 0.7) ** 2)) + 0.1 * p[0]
+
+    constraint = {"type": "eq", "fun": lambda p: start(p) - 1}
+    expected = minimize(lambda p: p @ p, [1, 0.5], constraints=constraint, tol=1e-13)
+    result = mc.safety_margin(threshold(start, [0.0, 0.0]))
+    assert result.margin == pytest.approx(np.sqrt(expected.fun), rel=2e-5)
+
+
+def test_a_jump_in_the_model_has_no_sensitivity_but_a_margin():
+    problem = threshold(lambda p: ca.if_else(p[0] + 2 * p[1] > 1, 2, 0.5), [0.2, 0.1])
+    assert mc.safety_margin(problem).margin == pytest.approx(0.6 / np.sqrt(5), rel=2e-5)
+
+
+def test_sides_too_close_for_the_default_tolerance_say_so():
+    problem = smib([1.9, 1.507082])
+    result = mc.safety_margin(problem, starts=1)
+    assert "rtol=1e-13" in result.notes[0]
+    tight = mc.Integrator(rtol=1e-13)
+    assert mc.simulate(problem, result.point, integrator=tight).recovered
+    assert mc.simulate(problem, result.outside, integrator=tight).outcome == "lost"

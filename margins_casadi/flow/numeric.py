@@ -154,5 +154,5 @@ def newton(
             return None
         u = u + damping * step
         if ahead < 1e-11 and ahead < 1e-3 * length:
-            return u - correction
+            return np.asarray(u - correction)
     return None

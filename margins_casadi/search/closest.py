@@ -63,11 +63,14 @@ class Closest:
                 self._pursue([c for d in chosen if (c := self._test(d, _TESTED))])
             if given is None:
                 self._explore()
+                self._comb()
         self._verify()
-        found = []
+        found: list[Found] = []
         for minimum in sorted(self._minima, key=lambda it: it.distance)[: _MOST_ALTERNATIVES + 1]:
             inside, outside = minimum.confirmed.inside, minimum.confirmed.outside
             mechanism = identify(context.flow, inside, outside)
+            if not found:
+                context.note_if_fragile(inside, outside, mechanism)
             found.append(
                 Found(inside.p, outside.p, minimum.contact.normal, mechanism, minimum.history)
             )
@@ -135,7 +138,7 @@ class Closest:
                 break
         for bracket in (b for b in brackets if b.high == np.inf and len(b.runs) > 1):
             end = max(bracket.runs)
-            if ray.scan(bracket, end, evenly=end == bracket.path.end) and self._start_from(bracket):
+            if ray.scan(bracket, end, gap=1 / 4) and self._start_from(bracket):
                 return
         if self._failures:
             raise min(self._failures, key=lambda it: it[0])[1]
@@ -200,6 +203,16 @@ class Closest:
             for side in (normal, -normal):
                 if max(side @ other for other in self._tested + normals) < starts.SAME:
                     self._pursue([contact] if (contact := self._test(side, _TESTED)) else [])
+
+    def _comb(self) -> None:
+        """With few parameters, look inside the ball too: a start's one run can overfly a loss."""
+        for direction in starts.fan(self.space.m):
+            path = Path.ray(self.space, self.space.unround @ direction, slide=False)
+            bracket = Bracket(self.context, path, self._nominal)
+            s = path.reach(self.space, (1 - ray.COARSE) * self._best)
+            rim = bracket.probe(s, ray.loose_rtol(self.context, path.at(s)))
+            if s > 0 and (not rim.recovered or ray.scan(bracket, s, gap=1 / 3)):
+                self._start_from(bracket)
 
     def _pursue(self, contacts: list[Contact]) -> None:
         """Descend from each contact whose tangent plane comes near enough, nearest first."""

@@ -131,6 +131,24 @@ class Context:
             raise open_verdict(run.verdict, "at the nominal point")
         return run
 
+    def note_if_fragile(self, inside: Run, outside: Run, mechanism: Mechanism) -> None:
+        """Warn if `simulate`, at its default tolerance, would not tell a result's sides apart.
+
+        That can happen if they are very close, or if the motion beyond the boundary is chaotic.
+        """
+        default, gap = self.flow.rtol, self.space.length(outside.p - inside.p)
+        if gap > 1e4 * default * self.space.length(inside.p) and mechanism.kind != "unidentified":
+            return
+        with self.accounted("simulations"):
+            told = self.flow.run(inside.p, default).recovered
+        with self.accounted("simulations"):
+            told &= self.flow.run(outside.p, default).lost
+        if not told:
+            self.notes.append(
+                f"the fates of point and outside were found with rtol={inside.rtol:g}, and differ "
+                "at the default tolerance"
+            )
+
     def record(self, history: list[Iteration], p: Array, **fields: Any) -> None:
         """Add an iterate to a history, and tell the caller of it."""
         step = self.space.length(p - history[-1].p) if history else 0.0

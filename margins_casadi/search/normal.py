@@ -7,6 +7,7 @@ tells the two sides apart is the normal. Its sign comes from the crossing itself
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import null_space
 
 from margins_casadi._checks import Array
 from margins_casadi.flow.derivatives import (
@@ -18,7 +19,7 @@ from margins_casadi.flow.derivatives import (
 from margins_casadi.flow.equilibrium import BranchEnd
 from margins_casadi.flow.flow import Flow
 from margins_casadi.flow.run import Run
-from margins_casadi.search.bracket import Crossing
+from margins_casadi.search.bracket import Bracket, Crossing, Path
 from margins_casadi.search.context import Context
 from margins_casadi.search.parting import parting
 from margins_casadi.search.space import unit
@@ -30,23 +31,40 @@ def normal_at(context: Context, crossing: Crossing) -> Array:
     step = outside.p - inside.p
     if step.size == 1:
         return np.asarray(np.sign(step))
-    with context.accounted("sensitivities"), np.errstate(all="ignore"):
-        try:
-            if isinstance(outside.point, BranchEnd):
-                gradient = flow.model.branch.fold_normal(outside.point)
-            elif outside.verdict.cause == "unstable":
-                gradient = _growth_gradient(flow, outside)
-            elif outside.verdict.cause == "limit":
-                gradient = _limit_gradient(flow, inside, outside)
-            else:
-                gradient = _separation_gradient(flow, inside, outside)
-        except np.linalg.LinAlgError as error:
-            raise DerivativeError(f"a Jacobian at the boundary is unusable ({error})") from None
+    try:
+        with context.accounted("sensitivities"), np.errstate(all="ignore"):
+            gradient = _gradient(flow, inside, outside)
+    except (DerivativeError, np.linalg.LinAlgError):
+        gradient = np.zeros(step.size)
     if not np.isfinite(gradient).all() or gradient @ step == 0:
-        raise DerivativeError(
-            "the sensitivities do not show the boundary, as at a jump in the model"
-        )
+        gradient = _from_crossings(context, crossing)
     return unit(gradient * np.sign(gradient @ step))
+
+
+def _gradient(flow: Flow, inside: Run, outside: Run) -> Array:
+    if isinstance(outside.point, BranchEnd):
+        return flow.model.branch.fold_normal(outside.point)
+    if outside.verdict.cause == "unstable":
+        return _growth_gradient(flow, outside)
+    if outside.verdict.cause == "limit":
+        return _limit_gradient(flow, inside, outside)
+    return _separation_gradient(flow, inside, outside)
+
+
+def _from_crossings(context: Context, crossing: Crossing) -> Array:
+    """Fit a plane to nearby crossings, where sensitivities fail, as at a jump in the model."""
+    space, p = context.space, crossing.inside.p
+    width = space.length(crossing.outside.p - p) / space.distance(p)
+    reach, points = min(0.3 * width**0.5, 0.03), []
+    sides = null_space(space.round(p)[None]).T
+    for tilt in (np.zeros(space.m), *sides, *-sides):
+        aim = space.clip(p + reach * space.distance(p) * space.unround @ tilt)
+        bracket = Bracket(context, Path.ray(space, aim - space.nominal, slide=True))
+        found = bracket.enclose(1.0, reach, crossing.inside.rtol, 2.0)
+        if not found or not (near := bracket.narrow_relative(width / 10)).outside.lost:
+            raise DerivativeError("neither the sensitivities nor nearby crossings show its slope")
+        points.append(space.round(near.inside.p))
+    return np.asarray(space.root.T @ np.linalg.svd(points - np.mean(points, axis=0))[2][-1])
 
 
 def output_gradient(

@@ -84,12 +84,12 @@ def _turning_points(bracket: Bracket, until: float) -> list[float]:
     return [float(places[i + 1]) for i in np.argsort(-sharpness)[:12] if sharpness[i] > 1e-3]
 
 
-def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
+def scan(bracket: Bracket, until: float, *, gap: float = _SCAN_GAP) -> bool:
     """Look for a loss before `until`, between the runs that recovered; say if there is one.
 
-    Gaps are filled `evenly`, and the places where the model's dependence on the path turns round
-    are tried. Then, since runs grow restless as they near a boundary, each place where unrest
-    peaks and falls again is examined more closely.
+    The runs leave no `gap` wider than that share of the way, and include the places where the
+    model's dependence on the path turns round. Then, since runs grow restless as they near a
+    boundary, each place where unrest peaks and falls again is examined more closely.
     """
     rtol = loose_rtol(bracket.context, bracket.path.at(until))
 
@@ -100,8 +100,8 @@ def scan(bracket: Bracket, until: float, *, evenly: bool = True) -> bool:
         # A loose run may misjudge a value that is close to the boundary.
         return not bracket.probe(s, rtol).recovered and not bracket.probe(s, rtol / 1000).recovered
 
-    for left, right in pairwise(sorted({*known(), 0.0, until})) if evenly else ():
-        parts = int(np.ceil((right - left) / (_SCAN_GAP * until) - 1e-6))
+    for left, right in pairwise(sorted({*known(), 0.0, until})):
+        parts = int(np.ceil((right - left) / (gap * until) - 1e-6))
         if any(trouble(float(s)) for s in np.linspace(left, right, parts + 1)[1:-1]):
             return True
     if any(trouble(s) for s in _turning_points(bracket, until)):
@@ -168,7 +168,7 @@ def boundary_on_ray(context: Context, direction: Array) -> Found:
         s = min(radius, path.end)
         if not bracket.probe(s, loose_rtol(context, path.at(s))).recovered:
             break
-    if bracket.high == np.inf and not (s > 0 and scan(bracket, s, evenly=s == path.end)):
+    if bracket.high == np.inf and not (s > 0 and scan(bracket, s)):
         raise no_boundary(s, "along the direction", s == path.end)
     crossing = first_crossing(bracket)
     require_loss(context, crossing)
@@ -181,4 +181,5 @@ def boundary_on_ray(context: Context, direction: Array) -> Found:
         normal = None
         context.notes.append(f"the normal is missing, because {error}")
     mechanism = identify(context.flow, crossing.inside, crossing.outside)
+    context.note_if_fragile(crossing.inside, crossing.outside, mechanism)
     return Found(crossing.inside.p, crossing.outside.p, normal, mechanism, tuple(history))

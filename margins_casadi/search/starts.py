@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from margins_casadi._checks import Array
@@ -91,6 +93,15 @@ def from_sensitivities(context: Context, nominal: Run) -> list[Array]:
         modes = flow.model.linearise(flow.model.after, point.home, point.q).real_modes()
         directions += distinct(list(modes @ start))[:_MOST_ROWS]
     return directions
+
+
+def fan(size: int) -> list[Array]:
+    """Return directions all round, if there are few enough parameters to afford them."""
+    if size == 2:
+        return [np.array([np.cos(a), np.sin(a)]) for a in 0.1 + np.arange(16) * np.pi / 8]
+    if size > 3:
+        return []
+    return [unit(np.array(corner)) for corner in product((-1.0, 0, 1), repeat=size) if any(corner)]
 
 
 def distinct(directions: list[Array]) -> list[Array]:
