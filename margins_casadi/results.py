@@ -232,6 +232,14 @@ class Result(_Answer):
     history: tuple[Iteration, ...] = ()
     alternatives: tuple[Result, ...] = ()
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.converged and (self.point is None or not self.margin >= 0):
+            raise ValueError("a converged result must have a margin and a point")
+        for name in ("nominal", "point", "outside", "normal"):
+            if (value := getattr(self, name)) is not None and value.shape != (len(self.names),):
+                raise ValueError(f"{name} must have an entry for each of the names")
+
     def __str__(self) -> str:
         return _report.of_result(self)
 

@@ -72,12 +72,28 @@ def margins(
         )
         yield row(f"{name}, {starts}: simulations", seconds / unit, "at most", target, detail)
     if paper:
-        # To converge it would need an hour, so this is a lower bound.
-        options: common.Row = {"integrator": mc.Integrator(rtol=1e-8), "error_on_fail": False}
-        slow = mc.safety_margin(problem, method="paper", tol=tol, max_iterations=1, **options)
-        detail = f"a lower bound: stopped after 1 iteration and {slow.timings.total:.0f} s"
-        ratio = slow.timings.total / single.timings.total
-        yield row(f"{name}: times faster than the paper's method", ratio, "at least", 30, detail)
+        yield against_paper(name, problem, single.timings.total, tol)
+
+
+def against_paper(name: str, problem: mc.Problem, seconds: float, tol: float) -> common.Row:
+    """Run the paper's method, which needs hours, only until it has taken 30 times as long."""
+    started, iterates = time.perf_counter(), []
+
+    def watch(entry: Any) -> None:
+        iterates.append(entry)
+        if time.perf_counter() - started > 30 * seconds:
+            raise TimeoutError
+
+    detail = "to convergence"
+    try:
+        mc.safety_margin(
+            problem, method="paper", tol=tol, integrator=mc.Integrator(rtol=1e-7), progress=watch
+        )
+    except TimeoutError:
+        detail = f"a lower bound: stopped, at iterate {len(iterates)}"
+    taken = time.perf_counter() - started
+    work = f"{name}: times faster than the paper's method"
+    return row(work, taken / seconds, "at least", 30, f"{detail}, after {taken:.0f} s")
 
 
 def against_scipy(problem: mc.Problem, exact: float, budget: int) -> Iterator[common.Row]:
@@ -198,13 +214,13 @@ def run(out: common.Output) -> None:
     ten, ieee39 = partial(mc.load_model, "ten_machines"), partial(mc.load_model, "ieee39")
     parts = [
         margins("ten machines", ten, 1e-5, False),
-        against_scipy(ten(), 0.380746, 60 if out.quick else 20000),
+        against_scipy(ten(), 0.380746, 60 if out.quick else 5000),
     ]
     if out.quick:
         parts += [clearing_time("Kundur", False), scaling(5)]
     else:
-        parts += [clearing_time(case, True) for case in grids.CASES]
-        parts += [scaling(100), memory(), two_jobs(48), margins("39 buses", ieee39, 1e-3, True)]
+        parts = [two_jobs(48), *(clearing_time(case, True) for case in grids.CASES), *parts]
+        parts += [scaling(100), memory(), margins("39 buses", ieee39, 1e-3, True)]
     versions = mc.safety_margin(mc.load_model("smib"), tol=0.1).versions
     machine = {"machine": f"{platform.system()} {platform.machine()}", "cores": os.cpu_count()}
     out.table("benchmark_machine", [machine | dict(versions)])

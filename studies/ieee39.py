@@ -1,7 +1,7 @@
 """The 39-bus system: a clearing time, a 2-D boundary, and the margin over up to 86 parameters.
 
-This is not the paper's own system, whose data is not published. An iteration of the paper's
-method takes minutes on the larger sets, so there it is stopped early; raise its limit in SETS.
+This is not the paper's own system, whose data is not published. The paper's method would take
+hours on the larger sets, so it runs on the smaller ones; add it in SETS if you can wait.
 """
 
 from __future__ import annotations
@@ -13,13 +13,18 @@ from margins_casadi import plot
 from studies import common
 
 TOL = 1e-3
-# Each set holds the one before, and None is the model's own 86. With each set comes the number of
-# iterations that the paper's method is allowed.
-SETS: list[tuple[list[str] | None, int]] = [
-    (["clearing_time"], 39),
-    (["clearing_time", "gen*.H"], 39),
-    (["clearing_time", "gen*.H", "load?.P", "load[12]?.P"], 1),
-    (None, 2),
+SEARCHES: dict[str, common.Row] = {
+    "one start": {"starts": 1},
+    "default starts": {},
+    # Its default integrator is far tighter than TOL needs.
+    "paper": {"method": "paper", "integrator": mc.Integrator(rtol=1e-7), "max_iterations": 39},
+}
+# Each set of parameters holds the one before, and None is the model's own 86.
+SETS: list[tuple[list[str] | None, list[str]]] = [
+    (["clearing_time"], ["one start", "paper"]),
+    (["clearing_time", "gen3[1-4].H"], ["one start", "paper"]),
+    (["clearing_time", "gen*.H", "load?.P", "load[12]?.P"], ["one start"]),
+    (None, ["one start", "default starts"]),
 ]
 
 
@@ -37,7 +42,6 @@ def summary(problem: mc.Problem, label: str, result: mc.Result) -> common.Row:
         "search": label,
         "status": str(result.status),
         "margin": result.margin,
-        "last distance": result.history[-1].distance if result.history else None,
         "iterations": len(result.history) - 1,
         "simulations": result.counts.simulations,
         "seconds": result.timings.total,
@@ -72,24 +76,26 @@ def boundary(out: common.Output) -> None:
 def run(out: common.Output) -> None:
     """Run the study."""
     boundary(out)
-    rows, results = [], {}
-    for chosen, allowed in SETS[-1:] if out.quick else SETS:
-        problem = mc.load_model("ieee39", **({"vary": chosen} if chosen else {}))
-        searches: dict[str, common.Row] = {"one start": {"starts": 1}}
-        if not out.quick:
-            loose = mc.Integrator(rtol=1e-8)  # the default is far tighter than TOL needs
-            searches["default starts"] = {}
-            searches["paper"] = {"method": "paper", "integrator": loose, "max_iterations": allowed}
-        for label, options in searches.items():
-            results[label] = mc.safety_margin(problem, tol=TOL, error_on_fail=False, **options)
+    rows, drawn = [], {}
+    for chosen, labels in [(None, ["one start"])] if out.quick else SETS:
+        problem, results = mc.load_model("ieee39", **({"vary": chosen} if chosen else {})), {}
+        for label in labels:
+            results[label] = mc.safety_margin(
+                problem, tol=TOL, error_on_fail=False, **SEARCHES[label]
+            )
             rows.append(summary(problem, label, results[label]))
             out.table("ieee39", rows, show=False)
+        if len(problem.names) > 1:
+            drawn |= {f"{label}, {len(problem.names)}": it for label, it in results.items()}
     out.table("ieee39", rows)
-    report(out, "ieee39", results)
+    drawn.pop("default starts, 86", None)
+    report(out, "ieee39", results, drawn)
 
 
-def report(out: common.Output, name: str, results: dict[str, mc.Result]) -> None:
-    """Save the parameters that matter at the least margin, and each search's iterates."""
+def report(
+    out: common.Output, name: str, results: dict[str, mc.Result], drawn: dict[str, mc.Result]
+) -> None:
+    """Save the parameters that matter at the least of `results`, and the iterates of `drawn`."""
     best = min((r for r in results.values() if r.converged), key=lambda r: r.margin)
     assert best.point is not None
     change = dict(zip(best.names, best.point - best.nominal, strict=True))
@@ -97,12 +103,12 @@ def report(out: common.Output, name: str, results: dict[str, mc.Result]) -> None
         {"parameter": k, "share": share, "change": change[k]} for k, share in best.shares.items()
     ]
     out.table(f"{name}_shares", rows, show=False)
-    out.table(f"{name}_iterations", common.history_rows(results), show=False)
+    out.table(f"{name}_iterations", common.history_rows(drawn), show=False)
     figure, (left, right) = common.panels(2)
     plot.shares(best, most=10, ax=left)
     left.set(title=f"(a) Margin {best.margin:.3f}", xlabel="share (labels: relative change)")
-    plot.convergence(results, reference=best.margin, ax=right)
-    right.set_title(f"(b) Iterations with {len(best.names)} parameters")
+    plot.convergence(drawn, ax=right)
+    right.set_title("(b) Each search, and its number of parameters")
     out.figure(name, figure)
 
 

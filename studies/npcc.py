@@ -18,7 +18,7 @@ def run(out: common.Output) -> None:
         results["default starts"] = mc.safety_margin(problem, tol=TOL, error_on_fail=False)
     states = {"states": len(problem.state_names)}
     out.table("npcc", [states | summary(problem, *item) for item in results.items()])
-    report(out, "npcc", results)
+    report(out, "npcc", results, {f"{label}, 86": it for label, it in results.items()})
 
 
 if __name__ == "__main__":

@@ -1,0 +1,96 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from systems import failure, fold, no_boundary, scalar, smib, threshold
+
+import margins_casadi as mc
+from margins_casadi import plot
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def shaded(ax, point):
+    return ax.collections[0].get_paths()[0].contains_point(point)
+
+
+def test_the_region_is_shaded_on_the_right_side_and_the_ball_is_the_metrics(ax):
+    problem = threshold(lambda p: p[0] + p[1], [0.0, 0.0], names=["$a^", "_b"])
+    result = mc.safety_margin(problem, metric=[1, 4], starts=1)
+    assert plot.region(problem, result, ax=ax) is ax
+    boundary, ball = (line.get_xydata() for line in ax.get_lines()[:2])
+    assert boundary.sum(axis=1) == pytest.approx(1, abs=5e-3)
+    assert np.sqrt(ball**2 @ [1, 4]) == pytest.approx(2 / np.sqrt(5), rel=1e-4)
+    assert [shaded(ax, p) for p in ((0.47, 0.47), (0.53, 0.53), (-1, -0.5), (1.8, 0.9))] == [
+        True,
+        False,
+    ] * 2
+    ax.figure.savefig(io.BytesIO())  # "$a^" is not valid mathematics
+    assert ax.get_ylabel() == "_b"
+
+
+def test_contours_reach_the_greatest_g(ax):
+    problem = smib().replace(bounds=([1.8, 1.3], [1.9, 1.6]))
+    plot.g_contours(problem, samples=4, ax=ax)
+    assert ax.collections[0].zmax == pytest.approx(0.130293514, rel=1e-4)
+    assert ax.figure.axes[1].get_ylabel() == "G"
+
+
+def test_sensitivities_follow_their_closed_form(ax):
+    problem = scalar(lambda x, p: -p[0] * x, lambda p: p[1], [2, 3], names=["rate", "start"])
+    plot.sensitivities(problem, {"_one": [1, 3], "two": [2, 3]}, parameter="rate", ax=ax)
+    t, values = ax.get_lines()[1].get_data()
+    assert values == pytest.approx(-3 * t * np.exp(-2 * t), abs=1e-3)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_one", "two"]
+    assert len({to_rgb(line.get_color()) for line in ax.get_lines()}) == 2
+
+
+def test_the_basin_boundary_passes_through_the_saddle(ax):
+    plot.phase_portrait(smib(), limits=((1.5, 2.6), (-0.4, 0.4)), ax=ax)
+    angle, speed = ax.get_lines()[0].get_data()
+    order = np.argsort(speed)
+    assert np.interp(0, speed[order], angle[order]) == pytest.approx(
+        np.pi - np.arcsin(1.5 / 1.9), abs=5e-3
+    )
+
+
+def test_two_sides_part_and_summaries_show_the_numbers():
+    problem = smib()
+    result = mc.safety_margin(problem, starts=1)
+    ax = plot.two_sides(problem, result)
+    inside, outside = (line.get_ydata() for line in ax.get_lines()[:2])
+    assert inside[-1] == pytest.approx(np.arcsin(1.5051 / 1.8968), abs=1e-2)
+    assert outside[-1] > 2 * np.pi
+    assert [bar.get_width() for bar in plot.shares(result).patches] == pytest.approx(
+        [0.72, 0.28], abs=1e-2
+    )
+    assert plot.convergence(result, reference=0.00601254).get_lines()[0].get_ydata()[-1] < 1e-5
+    ax = plot.ranking({"none": failure(mc.safety_margin, no_boundary()), "smib": result})
+    assert [text.get_text() for text in ax.texts] == ["0.006013", "no_boundary"]
+
+
+def test_two_sides_of_a_fold(ax):
+    plot.two_sides(fold(), mc.safety_margin(fold(), starts=1, tol=1e-2), ax=ax)
+    assert "fold" in ax.get_legend().get_texts()[1].get_text()
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda: plot.region(no_boundary()), "exactly 2 parameters"),
+        (lambda: plot.g_contours(no_boundary()), "exactly 2 parameters"),
+        (lambda: plot.phase_portrait(no_boundary()), "exactly 2 states"),
+        (lambda: plot.region(smib(), limits=(1, 2)), "limits must be"),
+        (lambda: plot.sensitivities(smib(), state="y"), "no state 'y'"),
+        (lambda: plot.sensitivities(smib(), [1, 2, 3]), "length 2"),
+        (lambda: plot.shares(failure(mc.safety_margin, no_boundary())), "no margin to draw"),
+    ],
+)
+def test_bad_input(draw, cause):
+    with pytest.raises(ValueError, match=cause):
+        draw()

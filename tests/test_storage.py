@@ -1,0 +1,126 @@
+import csv
+import dataclasses
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from systems import SMIB_MARGIN, failure, no_boundary, smib
+
+import margins_casadi as mc
+from margins_casadi import _csv
+
+DATA = Path(__file__).parent / "data"
+
+
+def assert_same(one, other):
+    assert type(one) is type(other) or isinstance(one, float)
+    if dataclasses.is_dataclass(one):
+        assert_same(vars(one), vars(other))
+    elif isinstance(one, dict):
+        assert list(one) == list(other)
+        assert_same(list(one.values()), list(other.values()))
+    elif isinstance(one, tuple | list):
+        for a, b in zip(one, other, strict=True):
+            assert_same(a, b)
+    else:
+        np.testing.assert_equal(one, other)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda: mc.safety_margin(
+            mc.load_model("cubic", nominal=[0.1, 0]), metric=[[2, 1], [1, 2]], tol=1e-2
+        ),
+        lambda: mc.boundary_point(
+            smib().replace(names=["\u03b4 $", "=p"]), "=p", method="paper", epsilon=1e-3
+        ),
+        lambda: failure(mc.safety_margin, no_boundary()),
+        lambda: mc.trace_boundary(smib(), max_points=1),
+        lambda: mc.trace_boundary(smib(), max_points=1, method="paper", epsilon=1e-3),
+        lambda: failure(mc.trace_boundary, smib([1.9, 1.7])),
+    ],
+)
+def test_answers_come_back_whole(search, tmp_path):
+    answer, path = search(), tmp_path / "new" / "answer.json"
+    answer.save(path)
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    for again in (type(answer).load(path), pickle.loads(pickle.dumps(answer))):
+        assert_same(answer, again)
+        assert str(again) == str(answer)
+    assert [file.name for file in path.parent.iterdir()] == ["answer.json"]
+
+
+def test_files_of_version_1_still_open():
+    result, curve = mc.Result.load(DATA / "result_v1.json"), mc.Curve.load(DATA / "curve_v1.json")
+    assert result.margin == pytest.approx(SMIB_MARGIN, rel=1e-4)
+    assert (result.mechanism.kind, result.settings["qp"]) == ("saddle", "qpoases")
+    assert curve.points.shape == curve.outside.shape == (5, 2)
+    for answer, name in ((result, "result_v1.json"), (curve, "curve_v1.json")):
+        assert json.loads((DATA / name).read_text()).items() <= answer.to_dict().items()
+
+
+def test_a_result_is_frozen():
+    result = mc.Result.load(DATA / "result_v1.json")
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.margin = 1
+    with pytest.raises(ValueError, match="read-only"):
+        result.point[0] = 1
+    error = pickle.loads(pickle.dumps(mc.MarginError(result)))
+    assert error.result.margin == result.margin
+
+
+def changed(**fields):
+    return json.dumps(json.loads((DATA / "result_v1.json").read_text()) | fields).encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (changed()[:200], "damaged"),
+        (b"", "damaged"),
+        (pickle.dumps([1]), "damaged"),
+        (b"[1]", "not a file of margins_casadi"),
+        (changed(format_version=2), "newer .* upgrade"),
+        (changed(format_version="1"), "damaged"),
+        (changed(margin="wide"), "margin holds 'wide'"),
+        (changed(margin=float("nan")), "not strict JSON"),
+        (changed(margin=None), "damaged"),
+        (changed(status="happy"), "damaged"),
+        (changed(point=[1, "a"]), "damaged"),
+        (changed(point=[1]), "damaged"),
+        (changed(counts={}), "counts lacks simulations"),
+        ((DATA / "curve_v1.json").read_bytes(), "use Curve.load"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_files_get_a_clear_error(content, cause, tmp_path):
+    path = tmp_path / "bad.json"
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=cause) as caught:
+        mc.Result.load(path)
+    assert "bad.json" in str(caught.value)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "kept.json"
+    path.write_text("old")
+
+    def full(_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        mc.Result.load(DATA / "result_v1.json").save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_text_in_a_csv_is_never_a_formula(tmp_path):
+    texts = ["=1+1", "+x", "-x", "@x", "\t=x", 'a,"b"\nc']
+    _csv.write(tmp_path / "t.csv", [{"text": text, "value": -0.5} for text in texts])
+    with (tmp_path / "t.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["text"] for row in rows] == [*(f"'{text}" for text in texts[:-1]), texts[-1]]
+    assert {row["value"] for row in rows} == {"-0.5"}

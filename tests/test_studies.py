@@ -1,0 +1,116 @@
+import csv
+import importlib
+
+import pytest
+from systems import SMIB_MARGIN
+
+from studies import common
+from studies.__main__ import refresh
+
+
+@pytest.fixture
+def study(tmp_path):
+    def run(name, *figures):
+        importlib.import_module(f"studies.{name}").run(common.Output(tmp_path, quick=True))
+        for figure in figures:
+            assert (tmp_path / f"{figure}.png").stat().st_size > 10_000
+            assert (tmp_path / f"{figure}.pdf").read_bytes().startswith(b"%PDF")
+        return read
+
+    def read(table):
+        with (tmp_path / f"{table}.csv").open(encoding="utf-8") as file:
+            return [
+                {key: number(text) for key, text in row.items()} for row in csv.DictReader(file)
+            ]
+
+    return run
+
+
+def number(text):
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def test_ieee39(study):
+    read = study("ieee39", "ieee39")
+    (row,) = read("ieee39")
+    assert (row["parameters"], row["two sides"]) == (86, "recovered / lost")
+    assert row["iterations"] < 39
+    # More parameters can only bring the boundary nearer than the clearing time alone.
+    assert row["margin"] < read("ieee39_clearing_time")[0]["clearing time (s)"] / 0.15 - 1
+
+
+def test_paper_figures(study):
+    read = study("paper_figures", "figure_1", "figure_2", "figure_3")
+    (row,) = read("figure_1")
+    assert row["margin"] == pytest.approx(SMIB_MARGIN, rel=2e-5)
+    assert row["trace - bisection"] < 3e-4
+    grid = {(row["p1"], row["p2"]): row["G"] for row in read("figure_2a")}
+    assert grid[1.9, 1.3] == pytest.approx(0.130293514, rel=1e-4)
+    assert max(row["x1"] for row in read("figure_3")) == pytest.approx(2.2255, abs=0.02)
+
+
+def test_theorems(study):
+    values = {row["quantity"]: row["value"] for row in study("theorems", "theorems")("theorems")}
+    assert values["least G inside"] > 0
+    assert values["order of G in the distance"] == pytest.approx(1, abs=0.01)
+    assert values["Newton, convex G: order in a full step"] == pytest.approx(2, abs=0.1)
+    assert values["corrector, one machine: ratio of G in a halved step"] == pytest.approx(0.5, 0.01)
+    assert values["order of the trace's error in the step"] == pytest.approx(2, abs=0.1)
+    assert values["greatest rate of the closest point"] < 1
+    assert values["jump between two faces"] > 0.7
+    assert values["order of the margin's error in epsilon"] == pytest.approx(1, abs=0.05)
+
+
+def test_qp_backends(study):
+    rows = study("qp_backends", "qp_backends")("qp_backends")
+    assert {row["status"] for row in rows} == {"converged"}
+    assert max(row["iterate difference"] for row in rows) < 1e-6
+    assert rows[-1]["margin"] > rows[0]["margin"]
+
+
+def test_methods(study):
+    grades = {
+        (row["case"], row["method"]): row["grade"] for row in study("methods", "methods")("methods")
+    }
+    assert grades["cubic", "safeguarded"] == grades["one machine, near", "paper"] == "right"
+    assert grades["cubic", "derivative-free"] == "right"
+    assert grades["cubic", "paper"] == grades["cubic", "IPOPT on G"] == "failed openly"
+
+
+def test_reliability(study):
+    ours, paper = study("reliability", "reliability")("reliability")
+    assert (ours["right"], ours["wrong"]) == (4, 0)
+    assert paper["right"] + paper["failed openly"] + paper["wrong"] == 4
+
+
+def test_benchmark(study):
+    rows = study("benchmark")("benchmark")
+    assert len(rows) == 7
+    for row in rows:
+        sense, target = row["target"].rsplit(" ", 1)
+        assert (row["verdict"] == "met") == (
+            (row["measured"] <= float(target)) == (sense == "at most")
+        )
+    ours, bisected = (
+        float(part.split(" ms")[0].split()[-1]) for part in rows[3]["detail"].split(";")
+    )
+    assert ours == pytest.approx(bisected, abs=0.21)
+
+
+def test_npcc(study):
+    (row,) = study("npcc", "npcc")("npcc")
+    assert (row["parameters"], row["two sides"]) == (86, "recovered / lost")
+    assert row["states"] > 312
+    assert row["margin"] < 0.2065 / 0.15 - 1  # ANDES' clearing time alone
+
+
+def test_tables_in_the_docs_are_refreshed(tmp_path):
+    common.Output(tmp_path / "studies").table("t", [{"a": 0.5}])
+    (tmp_path / "page.md").write_text("<!-- table: t -->\n| old |\n\nkept\n")
+    refresh(tmp_path / "studies")
+    assert (
+        tmp_path / "page.md"
+    ).read_text() == "<!-- table: t -->\n| a |\n| --- |\n| 0.5 |\n\nkept\n"

@@ -1,0 +1,136 @@
+import os
+import signal
+
+import casadi as ca
+import joblib
+import numpy as np
+import pytest
+from systems import threshold
+
+import margins_casadi as mc
+
+
+def line(start, slope=1.0, size=1):
+    """Its margin is (1 - slope * start) / slope / sqrt(size)."""
+    return threshold(lambda p: slope * ca.sum1(p), [start] + [0.0] * (size - 1))
+
+
+OPTIONS = {"tol": 1e-3, "starts": 1}
+
+
+class Killer:
+    """Kills its process on a problem with three parameters, and raises on one with four."""
+
+    def solve(self, qp):
+        if qp.row.size == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if qp.row.size == 4:
+            raise KeyError("no such pivot")
+        return qp.row * qp.value
+
+
+def troubled():
+    return {
+        "first": line(0.2),
+        "kills": line(0.2, size=3),
+        "raises": line(0.2, size=4),
+        "lost": line(1.5),
+        "no problem": "text",
+        ("last", 1): line(0.6),
+    }
+
+
+def assert_the_rest_went_on(results):
+    assert list(results) == list(troubled())
+    statuses = [result.status for result in results.values()]
+    assert statuses == ["converged", "error", "error", "nominal_lost", "error", "converged"]
+    assert "killed its worker" in results["kills"].message
+    assert "no such pivot" in results["raises"].message
+    assert results["last", 1].margin == mc.safety_margin(line(0.6), qp=Killer(), **OPTIONS).margin
+
+
+def test_parallel_numbers_are_the_serial_ones(capfd):
+    problems = {start: line(start, size=2) for start in (0.1, 0.3, 0.5, 0.7)}
+    serial, parallel = (mc.sweep(problems, jobs=jobs, **OPTIONS) for jobs in (1, 2))
+    for start, result in parallel.items():
+        assert result.margin == serial[start].margin
+        assert result.margin == pytest.approx((1 - start) / np.sqrt(2), rel=1e-3)
+    assert capfd.readouterr() == ("", "")
+    assert mc.sweep({}, jobs=2) == {}
+    assert mc.sweep(problems, jobs=1, direction=[1, 0], progress=True)[0.3].margin == pytest.approx(
+        0.7, 1e-4
+    )
+    assert "4/4" in capfd.readouterr().err
+
+
+def test_a_case_that_kills_its_worker_spoils_no_other():
+    assert_the_rest_went_on(mc.sweep(troubled(), jobs=2, qp=Killer(), **OPTIONS))
+
+
+def test_a_dask_cluster(tmp_path):
+    from distributed import Client, LocalCluster
+
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster:
+        results = mc.sweep(troubled(), scheduler=cluster.scheduler_address, qp=Killer(), **OPTIONS)
+        assert_the_rest_went_on(results)
+        with Client(cluster) as client:
+            done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert len(done) == 2
+            assert all(done.values())
+            with joblib.parallel_config(backend="dask"):
+                assert mc.sweep({"one": line(0.2)}, **OPTIONS)["one"].converged
+            again = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert sum(again.values()) > sum(done.values())
+
+
+def test_the_store_is_reused_only_for_the_same_case(tmp_path):
+    def computed(problem, **options):
+        before = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+        result = mc.sweep({"../a b": problem}, jobs=1, store=tmp_path, **OPTIONS | options)[
+            "../a b"
+        ]
+        assert all(path.stat().st_mtime_ns == time for path, time in before.items())
+        return result if len(list(tmp_path.iterdir())) > len(before) else None
+
+    assert computed(line(0.2)).margin == pytest.approx(0.8, rel=1e-3)
+    assert not computed(line(0.2))
+    assert not computed(line(0.2), method="safeguarded")
+    assert computed(line(0.2, slope=1 + 1e-12))
+    assert computed(line(0.2 + 1e-12))
+    assert computed(line(0.2), tol=2e-3)
+    assert computed(line(0.2), metric=[4]).margin == pytest.approx(1.6, rel=1e-3)
+    assert computed(line(0.2), integrator=mc.Integrator(rtol=1e-9))
+    assert computed(line(0.2).replace(bounds=(0, np.inf)))
+    assert computed(line(0.2).replace(recovery=mc.Settles(tol=1e-4)))
+    assert not computed(line(0.2))
+
+
+def test_a_damaged_file_is_set_aside_and_a_newer_one_is_left(tmp_path):
+    def run():
+        return mc.sweep({"a": line(0.2)}, jobs=1, store=tmp_path, **OPTIONS)["a"]
+
+    margin, (path,) = run().margin, tmp_path.iterdir()
+    path.write_text("{")
+    assert run().margin == margin
+    assert path.with_suffix(".damaged").read_text() == "{"
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 9'))
+    with pytest.raises(ValueError, match="newer"):
+        run()
+
+
+@pytest.mark.parametrize(
+    ("problems", "options", "cause"),
+    [
+        ([line(0.2)], {}, "map names"),
+        ({}, {"jobs": 0}, "jobs"),
+        ({}, {"tolerance": 1}, "unknown search option 'tolerance'"),
+        ({}, {"method": "fast"}, "unknown method"),
+        ({}, {"qp": "magic"}, "unknown QP back end"),
+        ({}, {"error_on_fail": True}, "returns its failures"),
+        ({}, {"store": __file__}, "must be a folder"),
+    ],
+)
+def test_bad_arguments_stop_it_at_once(problems, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        mc.sweep(problems, **options)
