@@ -76,7 +76,7 @@ def boundary(out: common.Output) -> None:
 def run(out: common.Output) -> None:
     """Run the study."""
     boundary(out)
-    rows, drawn = [], {}
+    rows, drawn = [], dict[str, mc.Result]()
     for chosen, labels in [(None, ["one start"])] if out.quick else SETS:
         problem, results = mc.load_model("ieee39", **({"vary": chosen} if chosen else {})), {}
         for label in labels:
