@@ -26,6 +26,8 @@ def numbers_in(name: str, values: Any) -> Array:
     try:
         if isinstance(values, ca.SX | ca.MX):
             values = ca.evalf(values)
+        if isinstance(values, ca.DM):
+            values = values.full()
         if values is None or isinstance(values, str) or np.iscomplexobj(values):
             raise TypeError
         return np.array(values, dtype=float)
@@ -109,7 +111,7 @@ def require_only(name: str, expression: Expression, allowed: dict[str, Expressio
             f"{name} has free symbols ({', '.join(function.get_free())}): it may depend only on "
             f"{known}. Add them to p, or replace them by numbers"
         )
-    if expression.is_constant() and not np.isfinite(np.array(ca.evalf(expression))).all():
+    if expression.is_constant() and not ca.evalf(expression).is_regular():
         raise ValueError(
             f"{name} holds NaN or infinity. Functions of Python's math module give NaN for "
             "symbols: use CasADi's, such as ca.sin"

@@ -11,12 +11,13 @@ import platform
 import types
 import typing
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
+import casadi as ca
 import numpy as np
 
 FORMAT_VERSION = 1
@@ -40,23 +41,28 @@ def versions() -> dict[str, str]:
     return found
 
 
-def plain(value: Any) -> Any:
-    """Return a value as the data of strict JSON. What has no such form becomes its type's name."""
+def plain(value: Any, other: Callable[[Any], str] = lambda it: type(it).__qualname__) -> Any:
+    """Return a value as the data of strict JSON. What has no such form is named by `other`."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
+        return {
+            item.name: plain(getattr(value, item.name), other) for item in dataclasses.fields(value)
+        }
     if isinstance(value, Enum):
         return value.value
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+    if isinstance(value, ca.DM):
+        return plain(value.full())
+    if hasattr(value, "__array__") and not isinstance(value, ca.SX | ca.MX):
+        data = np.asarray(value).tolist()
+        return other(value) if data is value else plain(data, other)
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return {str(key): plain(item, other) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, other) for item in value]
     if isinstance(value, complex):
         return [value.real, value.imag]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return value if isinstance(value, str | int | float | None) else type(value).__qualname__
+    return value if isinstance(value, str | int | float | None) else other(value)
 
 
 def document(record: Any, **derived: Any) -> dict[str, Any]:

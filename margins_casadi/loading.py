@@ -7,7 +7,8 @@ import hashlib
 import inspect
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -77,7 +78,8 @@ def build(function: Callable[..., Any], options: Mapping[str, Any]) -> Problem:
     except TypeError as error:
         known = ", ".join(signature.parameters) or "none"
         raise ValueError(f"the model's problem() {error}; its options are: {known}") from None
-    problem = function(**options)
+    with _neighbours(getattr(function, "__globals__", {}).get("__file__")):
+        problem = function(**options)
     if not isinstance(problem, Problem):
         raise ValueError(f"problem() must return a Problem, not {type(problem).__name__}")
     return problem
@@ -87,11 +89,23 @@ def _execute(path: Path) -> ModuleType:
     module = ModuleType(f"margins_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
-    # As for a script, the file may import its neighbours.
-    sys.path.append(str(path.parent))
-    try:
+    with _neighbours(module.__file__):
         # Not importlib: its bytecode cache misses an edit made within the same second.
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    finally:
-        sys.path.remove(str(path.parent))
     return module
+
+
+@contextmanager
+def _neighbours(file: str | None) -> Iterator[None]:
+    """Let a model import from its own folder, and keep those modules from the next model."""
+    folder, known = os.path.dirname(file or __file__), set(sys.modules)
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+        for name in set(sys.modules) - known:
+            source = getattr(sys.modules[name], "__file__", None) or ""
+            stem = os.path.join(folder, name.partition(".")[0])
+            if source.startswith((stem + ".", stem + os.sep)) and not name.startswith(__package__):
+                del sys.modules[name]

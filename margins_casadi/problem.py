@@ -163,9 +163,11 @@ def _check_dynamics(given: dict[str, Any]) -> dict[str, Any]:
 
     before = given["before"]
     if before is not None:
-        # A pair of scalars is the list of a two-state ODE, unless the problem is a DAE.
+        # Two scalars are the list of a two-state ODE, not a pair.
         is_pair = isinstance(before, tuple | list) and len(before) == 2
-        is_pair = is_pair and (nz > 0 or before[1] is None or np.prod(np.shape(before[1])) == 0)
+        is_pair = is_pair and (
+            before[0] is None or check.column("before", before[0], type(given["x"])).numel() == n
+        )
         found["before"] = own("before:", *(before if is_pair else (before, None)))
 
     phases = given["disturbance"]

@@ -117,6 +117,13 @@ def test_a_fault_in_a_model_file_names_its_line(margins, tmp_path):
     assert margins("margin", tmp_path / "m.py")[2].endswith("by zero (m.py, line 2)\n")
 
 
+def test_a_model_that_prints_does_not_spoil_the_json(margins, tmp_path):
+    source = "import margins_casadi as mc\nprint('hi')\nproblem = lambda: mc.load_model('smib')\n"
+    (tmp_path / "m.py").write_text(source)
+    _, out, err = margins("point", tmp_path / "m.py", "--json")
+    assert (json.loads(out)["converged"], err) == (True, "hi\n")
+
+
 def test_progress_shows_on_a_terminal_and_ctrl_c_stops_it():
     ours, theirs = pty.openpty()
     with subprocess.Popen(

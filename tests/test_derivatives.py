@@ -149,3 +149,9 @@ def test_the_adjoint_matches_forward_mode(build):
         expected = seed @ forward
         found = adjoint_gradient(flow, run, run.t[row], seed)
         assert found == pytest.approx(expected, abs=2e-5 * np.abs(expected).max())
+
+
+def test_a_parameter_with_no_effect(capfd):
+    g, dg = mc.reciprocal_sensitivity(scalar(lambda x, p: -x, lambda p: 0.5, [1.0]))
+    assert (float(g(1)), float(dg(1))) == (np.inf, 0)
+    assert capfd.readouterr() == ("", "")

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from systems import SMIB_MARGIN, failure, no_boundary, parabola, smib, smib_recovers
+from systems import SMIB_MARGIN, failure, no_boundary, parabola, smib, smib_recovers, threshold
 
 import margins_casadi as mc
 
@@ -35,6 +35,7 @@ def test_epsilon_stops_it_short_by_epsilon_over_dg():
     result = mc.safety_margin(smib(), method="paper", epsilon=1e-4)
     assert SMIB_MARGIN - result.margin == pytest.approx(1e-4 / 0.87, rel=0.03)
     assert mc.safety_margin(smib(), method="paper", epsilon=0.1).margin == 0
+    assert failure(mc.safety_margin, no_boundary(), method="paper", epsilon=5).status == "no_step"
 
 
 def test_newton_on_a_ray_starts_with_g_over_dg():
@@ -58,8 +59,6 @@ def test_the_trace_steps_along_the_tangent_to_the_bounds():
 
 
 def test_the_trace_searches_the_line_when_its_prediction_is_outside_and_closes():
-    from systems import threshold
-
     # The region is the unit disc, so every tangent leaves it.
     problem = threshold(lambda p: p[0] ** 2 + p[1] ** 2, [0.97, 0])
     curve = mc.trace_boundary(problem, method="paper", step=0.5, epsilon=1e-4)
@@ -71,8 +70,9 @@ def test_the_trace_searches_the_line_when_its_prediction_is_outside_and_closes()
 @pytest.mark.parametrize(
     "problem", [mc.load_model("cubic"), mc.load_model("shear_flow"), parabola(), no_boundary()]
 )
-def test_it_says_when_it_has_no_step(problem):
-    result = failure(mc.safety_margin, problem, method="paper")
+@pytest.mark.parametrize("epsilon", [None, 1e-3])
+def test_it_says_when_it_has_no_step(problem, epsilon):
+    result = failure(mc.safety_margin, problem, method="paper", epsilon=epsilon)
     assert result.status == "no_step"
     assert "DG = 0" in result.message
 

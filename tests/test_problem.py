@@ -121,3 +121,22 @@ def test_a_model_file_loads_by_path_and_sees_edits(tmp_path):
     path.write_text("def problem():\n    return 3\n")
     with pytest.raises(ValueError, match="must return a Problem"):
         mc.load_model(path)
+
+
+def test_each_model_file_gets_its_own_neighbours(tmp_path):
+    for folder, value in (("a", 0.1), ("b", 0.7)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "settings.py").write_text(f"START = {value}\n")
+        (tmp_path / folder / "later.py").write_text(f"START = {-value}\n")
+        (tmp_path / folder / "model.py").write_text(
+            "import margins_casadi as mc, settings\n"
+            "def problem():\n    import later\n"
+            "    return mc.load_model('cubic', nominal=[settings.START, later.START])\n"
+        )
+        assert list(mc.load_model(tmp_path / folder / "model.py").nominal) == [value, -value]
+
+
+def test_numbers_may_be_dm_and_before_a_list():
+    problem = smib_as_dae()
+    listed = problem.replace(before=[problem.ode[0], problem.ode[1]], nominal=ca.DM([1.9, 1.3]))
+    assert mc.simulate(listed).recovered

@@ -299,3 +299,13 @@ def test_sides_too_close_for_the_default_tolerance_say_so():
     tight = mc.Integrator(rtol=1e-13)
     assert mc.simulate(problem, result.point, integrator=tight).recovered
     assert mc.simulate(problem, result.outside, integrator=tight).outcome == "lost"
+
+
+@pytest.mark.parametrize("width", [0, 0.01, 1])
+def test_narrow_bounds_do_not_hide_an_island(width):
+    def start(p):
+        return 0.2 + 1.5 * np.e ** (-(((p + 0.5) / 0.15) ** 2)) + 0.8 * ca.fmax(p, 0)
+
+    problem = threshold(lambda p: start(p[0]), [0.0, 0.0], bounds=([-3, -width], [3, width]))
+    expected = 0.5 - 0.15 * np.sqrt(np.log(1.5 / 0.8))
+    assert mc.safety_margin(problem).margin == pytest.approx(expected, rel=2e-5)

@@ -92,6 +92,11 @@ def turned_rotor(x, p):
     return [(speed + acceleration) / 2, (speed - acceleration) / 2]
 
 
+def clipped(x, p):
+    """Globally stable, although beyond the clip its equations look periodic."""
+    return [x[1], -ca.sin(x[0]) - ca.fmin(ca.fmax(10 * x[0], -2), 2) - x[1]]
+
+
 def from_p(ode):
     return scalar(ode, lambda p: p, [0.1])
 
@@ -122,6 +127,19 @@ def from_p(ode):
         (planar(pendulum, [0.5], lambda p: [1, 0]), [-1e-6], "lost", "unstable"),
         (planar(pendulum, [0.5], lambda p: [1, 0]), [0], "undecided", "marginal"),
         (planar(turned_rotor, [0.4, 0.4]), [2.4, -1.6], "lost", "drifts"),
+        (planar(clipped, [1], lambda p: [0, p]), [15], "recovered", "settles"),
+        (
+            scalar(lambda x, p: ca.sqrt(p) - x, lambda p: 2, [1], 1),
+            [-1],
+            "solver_failure",
+            "followed",
+        ),
+        (
+            scalar(lambda x, p: (1 - p**2) ** 1.5 - x, lambda p: 2, [0], 1),
+            [2],
+            "solver_failure",
+            "followed",
+        ),
         (smib(slow=True), [1.9, 1.6], "lost", "slips a pole"),
         (mc.load_model("shear_flow"), [-1e5, -1e5], "lost", "another equilibrium"),
         (smib().replace(recovery=mc.Settles(horizon=3)), None, "undecided", "horizon"),
@@ -143,7 +161,9 @@ def test_the_equilibrium_stays_on_its_branch():
     problem = scalar(lambda x, p: p + x - x**3, lambda p: -1.2, [0], guess=-1)
     assert mc.simulate(problem, [0.38]).equilibrium[0] < -1 / np.sqrt(3)
     # Past the fold at 0.385 only the upper branch is left.
-    assert all("fold" in mc.simulate(problem, [p]).reason for p in (0.39, 1, 30))
+    assert all(
+        "fold" in mc.simulate(problem, [p]).reason for p in (0.39, 1, 5.5, 6, 7.5, 20, 30, 50)
+    )
 
 
 @pytest.mark.parametrize(

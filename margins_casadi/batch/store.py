@@ -17,6 +17,16 @@ from margins_casadi.problem import Problem, pack
 from margins_casadi.results import Result, Status
 
 
+def _digest(value: Any) -> str:
+    """Identify an object, such as a user's back end, by its pickle; without one, never reuse."""
+    import cloudpickle
+
+    try:
+        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
+    except Exception:
+        return uuid.uuid4().hex
+
+
 class Store:
     """The results, in one folder, of one search with one set of options."""
 
@@ -25,8 +35,7 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"store must be a folder, but {self.folder} is a file")
         self.folder.mkdir(parents=True, exist_ok=True)
-        # A user's back end is known by its class and its attributes.
-        self._options = _storage.plain([options, getattr(options.get("qp"), "__dict__", None)])
+        self._options = _storage.plain(options, _digest)
 
     def path(self, name: Hashable, problem: Problem) -> Path:
         """Return the file of a case. Other equations, values or options give another file."""
@@ -37,7 +46,7 @@ class Store:
         except RuntimeError:
             equations = uuid.uuid4().hex  # a Callback's equations are unknown: never reuse
         content = json.dumps(
-            [repr(name), equations, _storage.plain(values), self._options], sort_keys=True
+            [repr(name), equations, _storage.plain(values, _digest), self._options], sort_keys=True
         )
         digest = hashlib.sha256(content.encode()).hexdigest()[:24]
         readable = re.sub(r"[^A-Za-z0-9]+", "_", str(name)).strip("_")[:40]

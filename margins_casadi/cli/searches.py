@@ -5,8 +5,10 @@ from __future__ import annotations
 import ast
 import inspect
 import json
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -67,6 +69,11 @@ def _add_search(
 
 
 def _problem(arguments: Namespace) -> Problem:
+    with redirect_stdout(sys.stderr):  # what a model prints must not spoil the JSON
+        return _load(arguments)
+
+
+def _load(arguments: Namespace) -> Problem:
     given = dict(map(_assignment, arguments.set))
     if (from_files := grid.read_model(arguments)) is not None:
         arguments.grid, problem = from_files

@@ -124,36 +124,40 @@ class Branch:
         u, way = self.origin, p - self.nominal
         if np.array_equal(self._residual(u, p)[0], self._residual(u, self.nominal)[0]):
             return u
-        done, step, tangent, slowest, speed = 0.0, 1.0, None, np.inf, 0.0
+        done, step, tangent = 0.0, 1.0, self._tangent(u, self.nominal, way)
         for _ in range(2000):
-            here = self.nominal + done * way
-            if tangent is None:
-                try:
-                    lu = LU(self._by_unknowns(u, here))
-                except np.linalg.LinAlgError:
-                    break
-                tangent = -lu.solve(self._by_parameters(u, here) @ way)
-                speed, before = float(np.abs(tangent).max()), speed
-                if 0 < 1.2 * before < speed:
-                    # Towards a fold, 1 / speed^2 falls linearly to zero.
-                    step = min(step, 0.65 * (step / 1.5) / ((speed / before) ** 2 - 1))
-                slowest = min(slowest, speed)
-            if step < min(1e-11 * done, 1 - done) or step < 1e-30:
+            if tangent is None or step < min(1e-11 * done, 1 - done) or step < 1e-30:
                 break
             step = min(step, 1 - done)
-            last = step == 1 - done
-            predicted = u + step * tangent
-            found = self._solve(predicted, p if last else here + step * way, contraction=0.25)
-            # A long correction may have landed on another branch.
-            allowed = 0.3 * step * speed + 1e-3 * (np.abs(u).max() or step)
-            if found is not None and np.abs(found - predicted).max() <= allowed:
-                if last:
-                    return found
-                u, done, step, tangent = found, done + step, 1.5 * step, None
-            else:
+            there = p if step == 1 - done else self.nominal + (done + step) * way
+            found = self._solve(u + step * tangent, there, contraction=0.25)
+            ahead = None if found is None else self._tangent(found, there, way)
+            if (
+                found is None
+                or ahead is None
+                or not _joined(u, found, step * tangent, step * ahead)
+            ):
                 step /= 3
-        # At a fold du/dp is unbounded; any other end is a failure to solve.
-        return BranchEnd(u, self.nominal + done * way, folded=speed > 100 * slowest)
+                continue
+            if there is p:
+                return found
+            growth = np.abs(ahead).max() / (np.abs(tangent).max() or np.inf)
+            u, done, tangent = found, done + step, ahead
+            # Towards a fold, 1 / speed^2 falls linearly to zero.
+            step *= min(1.5, 0.65 / (growth**2 - 1)) if growth > 1.2 else 1.5
+        # At a fold du/dp is unbounded, and the model is defined beyond. Any other end is a failure.
+        steep = (
+            tangent is not None
+            and done * np.abs(tangent).max() > 100 * np.abs(u - self.origin).max()
+        )
+        beyond = self._residual(u, self.nominal + min(done * (1 + 1e-8), 1) * way)[0]
+        return BranchEnd(u, self.nominal + done * way, bool(steep and np.isfinite(beyond).all()))
+
+    def _tangent(self, u: Array, p: Array, way: Array) -> Array | None:
+        try:
+            return -LU(self._by_unknowns(u, p)).solve(self._by_parameters(u, p) @ way)
+        except np.linalg.LinAlgError:
+            return None
 
     def pull_back(self, u: Array, p: Array, seed: Array) -> Array:
         """Return the gradient of ``seed @ u(p)``."""
@@ -174,3 +178,9 @@ class Branch:
     def derivative(self, u: Array, p: Array) -> Array:
         """Return du/dp."""
         return -LU(self._by_unknowns(u, p)).solve(dense(self._by_parameters(u, p)))
+
+
+def _joined(start: Array, end: Array, *predictions: Array) -> bool:
+    """Say whether two solutions are on one branch: the tangent at each must point to the other."""
+    allowed = 0.5 * np.abs(end - start).max() + 1e-6 * (np.abs(start).max() or 1e-3)
+    return all(np.abs(end - start - step).max() <= allowed for step in predictions)

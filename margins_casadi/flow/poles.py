@@ -65,16 +65,17 @@ class Periods:
         """List the equations that a state depends on, however indirectly."""
         return breadth_first_order(self._dependence, index, return_predecessors=False)
 
-    def holds(self, index: int, period: float, state: Array, q: Array) -> bool:
-        """Check, at generic states, that all that drives one state has this period in it."""
+    def holds(self, index: int, period: float, home: Array, away: Array, q: Array) -> bool:
+        """Check that all that drives one state has this period in it, between two states."""
         # A parameter at zero can hide a term that is not periodic.
         key = (index, period, (q == 0).tobytes())
         if key not in self._holds:
             rng, agree = np.random.default_rng(0), []
-            for _ in range(2):
-                here = state * rng.uniform(0.9, 1.1, state.size)
-                here[index] = rng.uniform(0, period)
-                shift = period * (np.arange(state.size) == index)
+            # On both sides of the equilibrium and at it, since a saturation looks periodic.
+            for turns in (0.003, -0.997, -0.4, 0.35, -1.6):
+                here = home + (away - home) * rng.uniform(0.1, 1, home.size)
+                here[index] = home[index] + turns * period
+                shift = period * (np.arange(home.size) == index)
                 base, whole, part = (
                     self._system.residual(here + s * shift, q) for s in (0, 1, 0.3)
                 )

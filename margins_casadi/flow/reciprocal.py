@@ -58,7 +58,7 @@ class Reciprocal:
         )
         # The adjoint grows as the peak does; this seed keeps it clear of its rounding error.
         peak = ca.MX.sym("peak")
-        seed = min(1, 1e8 * graph.rtol) * max(1, nx * graph.m / 100) / peak
+        seed = min(1, 1e8 * graph.rtol) * max(1, nx * graph.m / 100) / ca.if_else(peak > 0, peak, 1)
         gradient = ca.jtimes(ca.sum2(norms), p, seed, True) / seed
         return ca.Function("norm_gradient", [p, guess, time, peak], [ca.densify(gradient)])
 
@@ -70,9 +70,7 @@ class Reciprocal:
         try:
             with quiet():
                 peak, time, _ = self._peak(run.p, guess, calm)
-                gradient = (
-                    self._norm_gradient(run.p, guess, time, float(peak) or 1.0).full().ravel()
-                )
+                gradient = self._norm_gradient(run.p, guess, time, peak).full().ravel()
         except RuntimeError as error:
             raise DerivativeError(f"the sensitivities failed: {cause(error)}") from None
         if not np.isfinite(gradient).all() or not np.isfinite(float(peak)):
@@ -88,7 +86,7 @@ class Reciprocal:
         p, guess = (ca.MX.sym(name, graph.setting.numel_in(i)) for i, name in enumerate("pu"))
         peak, time, returned = self._peak(p, guess, np.inf)
         sign = 2 * returned - 1
-        slope = -sign * self._norm_gradient(p, guess, time, peak) / peak**2
+        slope = -sign * ca.if_else(peak > 0, self._norm_gradient(p, guess, time, peak) / peak**2, 0)
 
         def function(name: str, value: ca.MX, jacobian: Any = None) -> ca.Function:
             inner = ca.Function("inner", [p, guess], [value])

@@ -129,7 +129,9 @@ class SettlingWatch:
             pair = slice(row - 1, row + 1)
             crossings.append((float(np.interp(threshold[i], size[pair, i], times[pair])), i))
         for time, i in sorted(crossings):
-            if self._periods.holds(i, float(self._turn[i]), self._march.leg.end, self._q):
+            if self._periods.holds(
+                i, float(self._turn[i]), self._home, self._march.leg.end, self._q
+            ):
                 name = self._model.problem.state_names[i]
                 return Verdict(Outcome.LOST, f"{name} slips a pole", "slip", time, i)
             self._turn[i] = np.inf

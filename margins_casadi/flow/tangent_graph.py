@@ -117,7 +117,10 @@ class TangentGraph:
             return np.inf, np.inf
         turns = periods.candidates(point.home, point.q)
         for i in np.flatnonzero(np.isfinite(turns)):
-            turns[i] = turns[i] if periods.holds(int(i), turns[i], point.home, point.q) else np.inf
+            if not periods.holds(
+                int(i), turns[i], point.home, point.home + self._nominal_scale, point.q
+            ):
+                turns[i] = np.inf
         escape = 1e3 * ca.fmax(ca.mmax(scale), self._nominal_scale[: self.nx].max())
         return ca.fmax(ca.DM(turns), scale + ca.DM(turns / 2)), escape
 

@@ -207,7 +207,7 @@ class Closest:
     def _comb(self) -> None:
         """With few parameters, look inside the ball too: a start's one run can overfly a loss."""
         for direction in starts.fan(self.space.m):
-            path = Path.ray(self.space, self.space.unround @ direction, slide=False)
+            path = Path.ray(self.space, self.space.unround @ direction, slide=True)
             bracket = Bracket(self.context, path, self._nominal)
             s = path.reach(self.space, (1 - ray.COARSE) * self._best)
             rim = bracket.probe(s, ray.loose_rtol(self.context, path.at(s)))

@@ -46,9 +46,9 @@ class Found:
     """A boundary point, with the fields that `Result` takes from it."""
 
     point: Array
-    outside: Array | None
+    outside: Array
     normal: Array | None
-    mechanism: Mechanism | None
+    mechanism: Mechanism
     history: tuple[Iteration, ...]
 
 

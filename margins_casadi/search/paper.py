@@ -165,9 +165,9 @@ class Paper:
         """Find the closest point with G = epsilon by the SQP."""
 
         def sqp(here: Iterate) -> tuple[Array, bool]:
-            if here is self.start and here.g <= self.epsilon < np.inf:
-                return here.p, True
             self.steepest(here)
+            if here is self.start and here.g <= self.epsilon:
+                return here.p, True
             offset = self.epsilon - here.g + here.dg @ (here.p - self.space.nominal)
             target = self.context.closest_on_plane(here.dg, float(offset))
             step = self.space.length(target - here.p)
@@ -194,8 +194,6 @@ class Paper:
         self, end: Iterate, history: tuple[Iteration, ...], onward: Array | None = None
     ) -> Found:
         """Add the evidence to the last iterate: a lost value about G / |DG| beyond it."""
-        if not end.dg.any():
-            return Found(end.p, None, None, None, history)
         onward = self.steepest(end) if onward is None else onward
         reach = abs(end.g / (end.dg @ onward))
         for factor in (1.5, 4, 16):

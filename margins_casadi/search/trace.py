@@ -85,7 +85,6 @@ def _closes(context: Context, route: list[Array], new: Array) -> bool:
 def safeguarded_walk(context: Context, start: Found, step: float) -> Walk:
     """Find each next point on a circle about the last, which turns corners as well as curves."""
     space = context.space
-    assert start.outside is not None
     outward = start.outside - start.point
     if start.normal is not None:
         outward = space.unround @ space.round_normal(start.normal)
