@@ -219,7 +219,7 @@ def run(out: common.Output) -> None:
     if out.quick:
         parts += [clearing_time("Kundur", False), scaling(5)]
     else:
-        parts = [two_jobs(48), *(clearing_time(case, True) for case in grids.CASES), *parts]
+        parts = [two_jobs(32), *(clearing_time(case, True) for case in grids.CASES), *parts]
         parts += [scaling(100), memory(), margins("39 buses", ieee39, 1e-3, True)]
     versions = mc.safety_margin(mc.load_model("smib"), tol=0.1).versions
     machine = {"machine": f"{platform.system()} {platform.machine()}", "cores": os.cpu_count()}

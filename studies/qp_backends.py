@@ -13,7 +13,7 @@ import margins_casadi as mc
 from studies import common, grids
 
 BACK_ENDS = ("closed_form", "qpoases", "osqp", "proxqp", "highs", "daqp", "piqp", "qrqp")
-OPTIONS: common.Row = {"method": "paper", "tol": 1e-3, "error_on_fail": False}
+OPTIONS: common.Row = {"method": "paper", "tol": 1e-2, "error_on_fail": False}
 
 
 def with_active_bound(problem: mc.Problem) -> mc.Problem:
@@ -28,7 +28,7 @@ def with_active_bound(problem: mc.Problem) -> mc.Problem:
 
 def compare(problem: mc.Problem, back_ends: tuple[str, ...]) -> list[common.Row]:
     """Solve with each back end, and compare its iterates with the first one's."""
-    options: common.Row = OPTIONS | {"integrator": mc.Integrator(rtol=1e-9)}
+    options: common.Row = OPTIONS | {"integrator": mc.Integrator(rtol=1e-8)}
     mc.safety_margin(problem, **options, max_iterations=1)  # so that no back end pays for set-up
     results = {qp: mc.safety_margin(problem, qp=qp, **options) for qp in back_ends}
     first, rows = results[back_ends[0]].history, []

@@ -10,7 +10,16 @@ import margins_casadi as mc
 from studies import common
 from studies.known_margins import FAMILIES, draw
 
-METHODS = ("safeguarded", "paper")
+METHODS: dict[str, common.Row] = {
+    "safeguarded": {},
+    # Cheaper than its defaults, and still accurate enough to be graded right.
+    "paper": {
+        "method": "paper",
+        "tol": 5e-5,
+        "max_iterations": 30,
+        "integrator": mc.Integrator(rtol=1e-8),
+    },
+}
 GRADES = {"right": common.BLUE, "failed openly": "#BBBBBB", "wrong": common.VERMILION}
 
 
@@ -20,9 +29,8 @@ def attempt(seed: int, method: str, size: int | None) -> common.Row:
     result = mc.safety_margin(
         drawn.problem,
         metric=drawn.metric,
-        method=method,
-        max_iterations=40 if method == "paper" else 100,
         error_on_fail=False,
+        **METHODS[method],
     )
     return {
         "seed": seed,
