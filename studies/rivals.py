@@ -43,7 +43,7 @@ def ipopt(problem: mc.Problem, weights: Any, iterations: int = 60) -> Attempt:
         "show_eval_warnings": False,
         "calc_lam_p": False,
     }
-    options["ipopt"] = settings | {"max_iter": iterations, "tol": 1e-6, "max_wall_time": 120.0}
+    options["ipopt"] = settings | {"max_iter": iterations, "tol": 1e-6, "max_wall_time": 60.0}
     solver = ca.nlpsol(
         "closest", "ipopt", {"x": p, "f": objective, "g": g(p) / at_nominal}, options
     )

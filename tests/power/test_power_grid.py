@@ -184,4 +184,4 @@ power.read_grid("grid.raw")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "5 86\n"
-    assert "pip install 'margins_casadi[power]'" in done.stderr
+    assert "pip install '.[power]'" in done.stderr

@@ -29,6 +29,7 @@ def test_nine_bus_internal_voltages_and_modes():
 def test_nine_bus_clearing_time(horizon, time):
     problem = mc.load_model("wscc9", vary="clearing_time", relative=False, horizon=horizon)
     assert_critical(problem, time, 1.5e-4)
+    assert mc.boundary_point(problem).point[0] == pytest.approx(time, abs=5e-5)
 
 
 def test_equal_area_criterion_with_an_infinite_bus():

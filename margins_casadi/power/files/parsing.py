@@ -46,7 +46,7 @@ def parse(path: Path, unsupported: Counter[str]) -> dict[str, Any]:
         import powerio
     except ImportError:
         raise ImportError(
-            "reading RAW and MATPOWER files needs powerio: pip install 'margins_casadi[power]'"
+            "reading RAW and MATPOWER files needs powerio: pip install '.[power]' in a clone"
         ) from None
 
     lines = list(enumerate(read_lines(path), start=1))
