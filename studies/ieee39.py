@@ -109,7 +109,7 @@ def report(
     plot.shares(best, most=10, ax=left)
     left.set(title=f"(a) Margin {best.margin:.3f}", xlabel="share (labels: relative change)")
     plot.convergence(drawn, ax=right)
-    right.set_title("(b) Each search, and its number of parameters")
+    right.set_title("(b) By search and number of parameters")
     out.figure(name, figure)
 
 

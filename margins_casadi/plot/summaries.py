@@ -58,7 +58,7 @@ def _bars(ax: Axes, names: list[str], lengths: list[float], colours: Any, notes:
     ax.bar_label(bars, notes, padding=3, fontsize="small")
     ax.set_yticks(range(len(names)), [style.text(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
-    ax.margins(x=0.18)
+    ax.margins(x=0.25)
 
 
 def shares(result: Result, *, most: int = 12, ax: Axes | None = None) -> Axes:
