@@ -228,8 +228,8 @@ def test_the_gradient_of_g_matches_finite_differences():
     problem = power.fault_problem(GRIDS["two axes"], power.Fault(2, 0.12), vary, horizon=1.5)
     value, gradient = mc.reciprocal_sensitivity(problem)
     p = np.ones(4)
-    expected = [float(value(p + step) - value(p - step)) / 2e-4 for step in 1e-4 * np.eye(4)]
-    assert gradient(p).full().ravel() == pytest.approx(expected, rel=2e-3)
+    expected = [float(value(p + step) - value(p - step)) / 2e-3 for step in 1e-3 * np.eye(4)]
+    assert gradient(p).full().ravel() == pytest.approx(expected, rel=5e-4)
 
 
 def test_a_zero_that_stands_for_a_rule_cannot_vary():
