@@ -50,22 +50,22 @@ def summary(problem: mc.Problem, label: str, result: mc.Result) -> common.Row:
 
 
 def boundary(out: common.Output) -> None:
-    """Find the clearing time, and trace it against the load that matters most."""
-    problem = mc.load_model("ieee39", vary=["clearing_time", "load20.P"], relative=False)
-    problem = problem.replace(bounds=([0.1, 3], [0.3, 9]))
+    """Find the clearing time, and trace it against the inertia of the machine that slips."""
+    problem = mc.load_model("ieee39", vary=["clearing_time", "gen31.H"], relative=False)
+    problem = problem.replace(bounds=([0.1, 15], [0.3, 45]))
     critical = mc.boundary_point(problem, "clearing_time", tol=TOL)
     assert critical.point is not None
     out.table("ieee39_clearing_time", [{"bus": 16, "clearing time (s)": critical.point[0]}])
     if out.quick:
         return
     curve = mc.trace_boundary(
-        problem, direction="clearing_time", metric=[0.2**-2, 6.0**-2], step=0.12, tol=3 * TOL
+        problem, direction="clearing_time", metric=[0.2**-2, 30.0**-2], step=0.12, tol=3 * TOL
     )
     rows = [dict(zip(curve.names, point, strict=True)) for point in curve.points]
     out.table("ieee39_boundary", rows, show=False)
     figure, (left, right) = common.panels(2)
     plot.region(problem, curve=curve, limits=np.transpose(problem.bounds), ax=left)
-    left.set(title="(a) Fault at bus 16", xlabel="clearing time (s)", ylabel="load at bus 20 (pu)")
+    left.set(title="(a) Fault at bus 16", xlabel="clearing time (s)", ylabel="H at bus 31 (s)")
     left.set_xticks(np.linspace(0.1, 0.3, 5))
     plot.two_sides(problem, critical, ax=right)
     right.set(

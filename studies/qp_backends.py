@@ -1,8 +1,8 @@
 """Does the QP back end matter? The paper's SQP with each, on 2, 21 and 86 parameters.
 
-The systems are the one machine, the ten machines, and a ring of six machines whose 86 parameters
-keep an iteration of the paper's method affordable. In the bounded runs, a bound stops the
-leading parameter at 80 % of its free change.
+The systems are the one machine, and two machines with 21 and with 86 parameters. Their runs are
+cheap, which favours the QP's share of the time. In the bounded runs, a bound stops the leading
+parameter at 80 % of its free change.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ def with_active_bound(problem: mc.Problem) -> mc.Problem:
 
 def compare(problem: mc.Problem, back_ends: tuple[str, ...]) -> list[common.Row]:
     """Solve with each back end, and compare its iterates with the first one's."""
-    options: common.Row = OPTIONS | {"integrator": mc.Integrator(rtol=1e-8)}
+    options: common.Row = OPTIONS | {"integrator": mc.Integrator(rtol=1e-7)}
     mc.safety_margin(problem, **options, max_iterations=1)  # so that no back end pays for set-up
     results = {qp: mc.safety_margin(problem, qp=qp, **options) for qp in back_ends}
     first, rows = results[back_ends[0]].history, []
@@ -55,7 +55,7 @@ def run(out: common.Output) -> None:
     """Run the study."""
     problems = [mc.load_model("smib", nominal=[1.9, 1.4])]
     if not out.quick:
-        problems += [mc.load_model("ten_machines", t0=0.2), grids.ring(6, 86)]
+        problems += [grids.ring(2, 21), grids.ring(2, 86)]
     rows = []
     for problem in (it.replace(bounds=None) for it in problems):
         rows += compare(problem, BACK_ENDS[:3] if out.quick else BACK_ENDS)
