@@ -78,19 +78,23 @@ def run(out: common.Output) -> None:
             grade = {"grade": common.grade(found.margin, exact), "error": found.margin / exact - 1}
             rows.append({"case": case, "method": method} | grade | vars(found))
     out.table("methods", rows)
+    draw(out, cases, rows)
 
+
+def draw(out: common.Output, cases: list[str], rows: list[common.Row]) -> None:
+    """Draw a cell for each case and method."""
     figure, (ax,) = common.panels(1, height=0.4 + 0.4 * len(cases))
     grades = np.reshape([list(GRADES).index(row["grade"]) for row in rows], (len(cases), -1))
     colours = ListedColormap(list(GRADES.values()))
     ax.pcolormesh(grades, cmap=colours, vmin=0, vmax=2, edgecolors="white", linewidth=1)
     for k, row in enumerate(rows):
-        said = row["status"].replace("_", " ").lower()[:24]
+        said = " ".join(row["status"].lower().replace("maximum", "max").split("_")[:2])
         verdict = (
             f"failed: {said}"
             if np.isnan(row["error"])
             else f"{row['grade']}, error {row['error']:.0e}"
         )
-        text = f"{verdict}\n{row['simulations']} simulations, {row['seconds']:.1f} s"
+        text = f"{verdict}\nsimulations: {row['simulations']}; {row['seconds']:.1f} s"
         ax.text(
             k % len(METHODS) + 0.5,
             k // len(METHODS) + 0.5,
