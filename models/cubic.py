@@ -8,8 +8,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "geometry", 0.8
 
-FIELD, MARGIN = "geometry", 0.8
-
 
 def problem(nominal: Sequence[float] | float = (0.2,)) -> mc.Problem:
     """Return one cubic for each entry of `nominal`. The parameters are the initial state."""

@@ -14,8 +14,6 @@ from margins_casadi import Problem, power
 
 FIELD = "power systems"
 
-FIELD = "power systems"
-
 _DATA = Path(__file__).parent / "data"
 
 #: The clearing time (1); every inertia (10); the exciter and stabiliser gains of the nine plants,

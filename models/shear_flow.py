@@ -8,8 +8,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "fluid dynamics", 0.239631027
 
-FIELD, MARGIN = "fluid dynamics", 0.239631027
-
 
 def problem(nominal: Sequence[float] = (0.0, 0.0)) -> mc.Problem:
     """Return the two-mode model of transition. The parameters perturb the laminar state."""

@@ -8,8 +8,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "power systems", 0.00601254
 
-FIELD, MARGIN = "power systems", 0.00601254
-
 
 def problem(nominal: Sequence[float] = (1.9, 1.5), duration: float = 0.8) -> mc.Problem:
     """Return the swing equation under a short circuit that lasts `duration` seconds.

@@ -10,8 +10,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "power systems", 0.380746
 
-FIELD, MARGIN = "power systems", 0.380746
-
 DATA = Path(__file__).parent / "data" / "ten_machines.json"
 
 

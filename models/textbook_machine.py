@@ -8,8 +8,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "power systems", 0.159956166
 
-FIELD, MARGIN = "power systems", 0.159956166
-
 POWER, INERTIA, FREQUENCY = 0.8, 5.0, 60.0
 
 

@@ -8,8 +8,6 @@ import margins_casadi as mc
 
 FIELD, MARGIN = "electronics", 1.531722943
 
-FIELD, MARGIN = "electronics", 1.531722943
-
 
 def problem(nominal: Sequence[float] = (0.0, 0.0)) -> mc.Problem:
     """Return the reversed oscillator. The parameters are the initial state."""

@@ -10,8 +10,6 @@ from margins_casadi import Problem, power
 
 FIELD = "power systems"
 
-FIELD = "power systems"
-
 
 def grid() -> power.Grid:
     """Return the network, its dispatch and its machines."""
