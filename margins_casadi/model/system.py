@@ -172,18 +172,3 @@ class System:
         x, z, q, ode, alg = self.symbolic()
         duration = self.kind.sym("duration")
         return System(ca.Function("timed", [x, z, ca.vertcat(q, duration)], [duration * ode, alg]))
-
-    @cached_property
-    def tangent(self) -> System:
-        """These equations followed by their variational equations in one direction.
-
-        Its x is (x, dx), its z is (z, dz) and its q is (q, dq). Written out like this, the
-        sensitivities are under error control and can be differentiated again, also by IDAS.
-        """
-        x, z, q, ode, alg = self.symbolic()
-        dx, dz, dq, _, _ = self.symbolic()
-        change = ca.jtimes(ca.vertcat(ode, alg), ca.vertcat(x, z, q), ca.vertcat(dx, dz, dq))
-        d_ode, d_alg = ca.vertsplit(ca.densify(change), [0, self.nx, self.nx + self.nz])
-        inputs = [ca.vertcat(x, dx), ca.vertcat(z, dz), ca.vertcat(q, dq)]
-        outputs = [ca.vertcat(ode, d_ode), ca.vertcat(alg, d_alg)]
-        return System(ca.Function("tangent", inputs, outputs))

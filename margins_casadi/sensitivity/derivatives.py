@@ -11,9 +11,17 @@ from margins_casadi._quiet import cause
 from margins_casadi.model.numeric import LU
 from margins_casadi.model.system import System
 from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.sensitivity.variational import Variational
 from margins_casadi.simulation.run import PhaseRecord, Run, Segment
 from margins_casadi.simulation.scaling import Frame
-from margins_casadi.simulation.stepper import FEW_STEPS, GRID, MANY_STEPS, Stepper
+from margins_casadi.simulation.stepper import GRID, Kind, Stepper
+
+# This gives derivatives to a few percent.
+_ROUGH_RTOL = 1e-4
+# The weight of a parameter that has had no effect so far.
+_UNKNOWN_WEIGHT = 1e-3
+# Where the sensitivities cannot be integrated, their weights were too small by one of these.
+_LOOSENINGS = (1.0, 1e3, 1e6)
 
 
 class DerivativeError(RuntimeError):
@@ -109,73 +117,93 @@ def forward_sensitivities(
 
     The axes are time, variable and parameter.
     """
-    model, point = simulator.model, run.operating
+    model, point, nx = simulator.model, run.operating, simulator.model.nx
     phase %= len(simulator.systems)
-    given, columns = model.derivatives(point), []
+    given = model.derivatives(point)
     times = np.concatenate(run.phases[phase].times)
     rows = min(int(np.searchsorted(times, until)) + 1, times.size)
-    for j in range(model.m):
-        change = given["start"][:, j]
-        for k in range(phase + 1):
-            system, record = simulator.systems[k], run.phases[k]
-            stepper = simulator.stepper(system, system.timed.tangent)
-            replay = _Replay(stepper, system, record, point.q, given["q"][:, j])
-            path = replay.along(change, run.rtol, rows if k == phase else None)
-            change = path[-1].copy()
-            if k < phase:
-                rate = system.residual(record.end, point.q)[: model.nx]
-                change[: model.nx] += rate * given["times"][k, j]
-        columns.append(path[:rows])
-    return np.stack(columns, axis=2)
+    change = given["start"]
+    for k in range(phase + 1):
+        system, record = simulator.systems[k], run.phases[k]
+        replay = _Replay(simulator.kept(_variational)[system], system, record, point.q, given["q"])
+        path = replay.along(change, run.rtol, rows if k == phase else None)
+        change = path[-1].copy()
+        if k < phase:
+            change[:nx] += np.outer(system.residual(record.end, point.q)[:nx], given["times"][k])
+    return path[:rows]
+
+
+def roughly(run: Run) -> Run:
+    """Return a run whose derivatives will be cheap, and only of the right size."""
+    return replace(run, rtol=_ROUGH_RTOL)
+
+
+def _variational(simulator: Simulator) -> dict[System, Variational]:
+    return {it: Variational(simulator.stepper(it), simulator.model.m) for it in simulator.systems}
+
+
+def weights_of(changes: Array, scale: Array) -> Array:
+    """Return how many `scale`s a unit of each parameter is worth, in the solver's mean square.
+
+    The last two axes of `changes` are variable and parameter. Over any other, the greatest counts.
+    """
+    squares = ((changes / scale[:, None]) ** 2).mean(axis=-2)
+    return np.asarray(np.sqrt(squares.reshape(-1, changes.shape[-1]).max(axis=0)))
 
 
 class _Replay:
-    """Repeats a phase's integrator calls with the variational equations of one direction."""
+    """Repeats a phase's integrator calls with the variational equations."""
 
     def __init__(
-        self, stepper: Stepper, system: System, record: PhaseRecord, q: Array, dq: Array
+        self, equations: Variational, system: System, record: PhaseRecord, q: Array, dq: Array
     ) -> None:
-        self._stepper, self._system, self._record = stepper, system, record
+        self._equations, self._system, self._record = equations, system, record
         self._q, self._dq = q, dq
-        nx, size = system.nx, system.nx + system.nz
-        self._order = np.r_[0:nx, size : size + nx, nx:size, size + nx : 2 * size]
-        self._unorder = np.argsort(self._order)
 
     def along(self, change: Array, rtol: float, rows: int | None) -> Array:
-        """Return the sensitivity at the phase's times, from its value `change` at the start."""
+        """Return the sensitivities at the phase's times, from their value `change` at the start."""
         system, record, nx = self._system, self._record, self._system.nx
         forcing = system.constants_jacobian(record.start, self._q) @ self._dq
         if system.nz:
             jacobian = system.jacobian(record.start, self._q)
             pushed = jacobian[nx:, :nx] @ change[:nx] + forcing[nx:]
-            change = np.r_[change[:nx], -LU(jacobian[nx:, nx:]).solve(pushed)]
-        path, size = [change[None]], 0.0
+            change = np.vstack([change[:nx], -LU(jacobian[nx:, nx:]).solve(pushed)])
+        path, seen = [change[None]], np.zeros(change.shape[1])
         for j, segment in enumerate(record.segments):
             if rows is not None and sum(map(len, path)) >= rows:
                 break
-            frame = _replay_frame(record, j)
-            # How many excursions a unit of this parameter is worth, for the error control.
-            size = max(size, float(np.abs(path[-1] / record.scale).max()))
-            pushed = np.abs(forcing[:nx] / record.scale[:nx]).max() * segment.length / GRID
-            start = np.r_[record.states[j][-1], path[-1][-1]]
-            for factor in (1, 1e3, 1e6):
-                scale = factor * frame.scale * (max(size, pushed) or 1e-3)
-                found = self._advance(start, segment, frame, scale, rtol)
+            seen = np.maximum(seen, weights_of(path[-1], record.scale))
+            pushed = weights_of(forcing[:nx], record.scale[:nx]) * segment.length / GRID
+            weights = np.where(seen + pushed > 0, np.maximum(seen, pushed), _UNKNOWN_WEIGHT)
+            bundle = np.c_[record.states[j][-1], path[-1][-1]]
+            for factor in _LOOSENINGS:
+                found = self._advance(bundle, segment, _replay_frame(record, j), factor * weights, rtol)
                 if found is not None:
                     break
             else:
                 raise DerivativeError("the sensitivity equations could not be integrated")
-            path.append(found)
-        return np.vstack(path)
+            path.append(found[:, :, 1:])
+        return np.concatenate(path)
 
     def _advance(
-        self, start: Array, segment: Segment, frame: Frame, scale: Array, rtol: float
+        self, bundle: Array, segment: Segment, frame: Frame, weights: Array, rtol: float
     ) -> Array | None:
-        q, order, kept = np.r_[self._q, segment.length, self._dq, 0], self._order, segment.kept
-        centres, scales = np.r_[frame.centre, 0 * scale], np.r_[frame.scale, scale]
-        both = replace(frame, centre=centres[order], scale=scales[order], damped=False)
-        max_steps = MANY_STEPS if kept == GRID else FEW_STEPS
-        output = self._stepper.advance(start[order], q, both, rtol, max_steps)
-        if len(output.states) < kept:
+        """Return the bundles at the times of a segment, or None if the solver fails."""
+        kind = Kind(rtol, z_follows=frame.z_follows, smoothed=frame.smoothed)
+
+        def advance(start: Array, length: float) -> Array:
+            constants = np.vstack([np.c_[self._q, self._dq], length * np.eye(1, start.shape[1])])
+            return self._equations.advance(kind, start, constants, frame, weights)
+
+        try:
+            if segment.kept == GRID:
+                found = advance(bundle, segment.length)
+            else:
+                # The run stopped within this segment, so it is repeated row by row.
+                rows = [bundle]
+                for _ in range(segment.kept):
+                    rows.append(advance(rows[-1], segment.length / GRID)[-1])
+                found = np.array(rows[1:])
+        except RuntimeError:
             return None
-        return np.asarray(output.states[:kept, self._unorder][:, scale.size :])
+        return found if np.isfinite(found).all() else None

@@ -18,9 +18,13 @@ from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.peak_graph import peak_function
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 from margins_casadi.simulation.run import Run
+from margins_casadi.simulation.stepper import Kind
+import os
 
 # A run is on its way back once it stays within this share of its greatest deviation.
 _RETURNING = 0.3
+# A peak after this share of the horizon is at its end, but for rounding, and moves with it.
+_AT_HORIZON = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,49 +34,50 @@ class Peak:
     run: Run
     norm: float
     time: float
+    bundle: Array
+
+
+def default_rtol(simulator: Simulator) -> float:
+    """Return G's tolerance. G is about the distance to the boundary, so it needs many digits."""
+    return simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
 
 
 class Reciprocal:
-    """The graphs behind G and DG for one simulator."""
+    """The graphs behind G and DG for one simulator, at one tolerance."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._graph = TangentGraph(
-            simulator, simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
-        )
-        self._peak = peak_function(self._graph)
+    def __init__(self, graph: TangentGraph, rtol: float) -> None:
+        self._graph, self._rtol = graph, rtol
+        self._peak = peak_function(graph, rtol)
 
     @staticmethod
-    def of(simulator: Simulator) -> Reciprocal:
+    def of(simulator: Simulator, rtol: float | None = None) -> Reciprocal:
         """Return the graphs of a simulator, which keeps them."""
-        return simulator.kept(Reciprocal)
+        rtol, kept = rtol or default_rtol(simulator), simulator.kept(_by_tolerance)
+        if rtol not in kept:
+            kept[rtol] = Reciprocal(simulator.kept(TangentGraph), rtol)
+        return kept[rtol]
 
     @cached_property
     def _norm_gradient(self) -> ca.Function:
-        """``(p, guess, time, peak) ->`` the gradient of the sensitivity's norm at that time.
+        """``(p, guess, time, bundle) ->`` the gradient of the sensitivity's norm at that time.
 
-        By the envelope theorem this is the gradient of the peak. It is an adjoint solve over
-        each column of the forward sensitivities.
+        By the envelope theorem this is the gradient of the peak. It is one adjoint solve over the
+        variational equations. `bundle` is theirs at about that time.
         """
-        graph, nx = self._graph, self._graph.nx
-        inputs = graph.disturb.mx_in()
-        _, q, dq, _, _, *frame = inputs
-        time = ca.MX.sym("time")
-        start = graph.disturb(*inputs)
-        end = graph.advance(graph.model.after, start, q, dq, (time, 0), frame, grid=False)
-        norm = ca.Function("norm", [*inputs, time], [ca.norm_1(end[nx : 2 * nx])])
-
+        graph, nx, rtol = self._graph, self._graph.nx, self._rtol
         p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
-        q, equilibrium, start, times, dq, _, dstart, dtimes = graph.setting(p, guess)
-        centre, scale = (ca.stop_diff(value, 1) for value in graph.frame(equilibrium, start))
-        until = ca.if_else(time >= times[-1], times[-1], time)
-        norms = norm.map(graph.m)(
-            graph.stack(start, dstart), q, dq, times, dtimes, centre, scale, until
-        )
+        time, at_peak = ca.MX.sym("time"), ca.MX.sym("bundle", graph.size, 1 + graph.m)
+        q, rest, start, times = graph.setting(p, guess)
+        frame = [ca.stop_diff(value, 1) for value in graph.frame(rest, start)]
+        until = graph.fixed(ca.if_else(time >= _AT_HORIZON * times[-1, 0], times[-1, 0], time))
+        how = {"kind": Kind(rtol, adjoint=True), "reversible": True}
+        start = graph.disturbed(start, q, times, frame, **how)
+        end = graph.advance(graph.model.after, start, q, until, frame, **how)
         # The adjoint grows as the peak does; this seed keeps it clear of its rounding error.
-        peak = ca.MX.sym("peak")
-        seed = min(1, 1e8 * graph.rtol) * max(1, nx * graph.m / 100) / ca.if_else(peak > 0, peak, 1)
-        gradient = ca.jtimes(ca.sum2(norms), p, seed, True) / seed
-        return ca.Function("norm_gradient", [p, guess, time, peak], [ca.densify(gradient)])
+        peak = ca.norm_1(at_peak[:nx, 1:])
+        seed = float(os.environ.get("SEED",1)) * min(1, 1e8 * rtol) * nx * graph.m / ca.if_else(peak > 0, peak, 1)
+        gradient = ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True) / seed
+        return ca.Function("norm_gradient", [p, guess, time, at_peak], [ca.densify(gradient)])
 
     def peak(self, run: Run) -> Peak:
         """Return the peak of the sensitivities of a run that has an operating point."""
@@ -81,22 +86,22 @@ class Reciprocal:
             deviations = np.abs(run.states - run.operating.equilibrium) / run.phases[-1].scale
             away = deviations.max(axis=1)
             return_time = run.t[away >= _RETURNING * away.max()][-1]
-        norm, time, _ = _evaluated(self._peak, run.p, run.operating.unknowns, return_time)
-        return Peak(run, norm.item(), time.item())
+        norm, time, bundle, _ = _evaluated(self._peak, run.p, run.operating.unknowns, return_time)
+        return Peak(run, norm.item(), time.item(), bundle)
 
     def gradient(self, peak: Peak) -> Array:
         """Return the gradient of a peak's norm in p."""
-        arguments = peak.run.p, peak.run.operating.unknowns, peak.time, peak.norm
-        return _evaluated(self._norm_gradient, *arguments)[0]
+        arguments = peak.run.p, peak.run.operating.unknowns, peak.time, peak.bundle
+        return _evaluated(self._norm_gradient, *arguments)[0].ravel()
 
     @cached_property
     def functions(self) -> tuple[ca.Function, ca.Function]:
         """G and DG."""
         graph = self._graph
         p, guess = (ca.MX.sym(name, graph.setting.numel_in(i)) for i, name in enumerate("pu"))
-        peak, time, returned = self._peak(p, guess, np.inf)
+        peak, time, bundle, returned = self._peak(p, guess, np.inf)
         sign = 2 * returned - 1
-        slope = -sign * ca.if_else(peak > 0, self._norm_gradient(p, guess, time, peak) / peak**2, 0)
+        slope = -sign * ca.if_else(peak > 0, self._norm_gradient(p, guess, time, bundle) / peak**2, 0)
 
         def function(name: str, value: ca.MX, jacobian: Any = None) -> ca.Function:
             inner = ca.Function("inner", [p, guess], [value])
@@ -129,11 +134,15 @@ class Reciprocal:
         return ca.logic_and(found, ca.mmin(within == p)), p, guess
 
 
+def _by_tolerance(_: Simulator) -> dict[float, Reciprocal]:
+    return {}
+
+
 def _evaluated(function: ca.Function, *arguments: Any) -> list[Array]:
-    """Return a Function's outputs as vectors, of which the first must be finite."""
+    """Return a Function's outputs as arrays, of which the first must be finite."""
     try:
         with quiet():
-            outputs = [output.full().ravel() for output in function.call(list(arguments))]
+            outputs = [output.full() for output in function.call(list(arguments))]
     except RuntimeError as error:
         raise DerivativeError(f"the sensitivities failed: {cause(error)}") from None
     if not np.isfinite(outputs[0]).all():

@@ -1,8 +1,4 @@
-"""The run and its sensitivities as pieces of an MX graph, one parameter at a time.
-
-A column is the stacked (x, dx, z, dz) of `System.tangent` for one parameter. Its constants are
-(q, reach, duration, dq, 0, dduration), where `reach` caps the state's escape.
-"""
+"""The run and its sensitivities as pieces of an MX graph. They act on `variational`'s bundles."""
 
 from __future__ import annotations
 
@@ -16,12 +12,24 @@ from margins_casadi._checks import Array
 from margins_casadi.model.chart import Chart
 from margins_casadi.model.system import System
 from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
+from margins_casadi.sensitivity.derivatives import (
+    DerivativeError,
+    forward_sensitivities,
+    roughly,
+    weights_of,
+)
+from margins_casadi.sensitivity.variational import Variational
+import os
 
 # A graph cannot adapt its steps, so it takes enough for Newton's method to keep to the branch.
 _HOMOTOPY_STEPS = 16
 # One step that takes more than this share of the whole way has jumped to another branch.
 _JUMP = 0.6
+# The saddle amplifies an error in the state, but not one in the sensitivities, which may therefore
+# be this many times as large.
+_LOOSER = float(os.environ.get("LOOSER", 10))
+# States are frozen at this many times their sizes.
+_REACH = 1e4
 
 
 def _rootfinder(equations: ca.Function, size: float) -> ca.Function:
@@ -38,14 +46,25 @@ def _capped(system: System) -> System:
     return System(ca.Function("capped", [x, z, ca.vertcat(q, reach)], outputs))
 
 
-class TangentGraph:
-    """Builds expressions for a problem's operating point and sensitivity columns."""
+def _with_jacobians(function: ca.Function) -> ca.Function:
+    """Return a Function's outputs, stacked, and their Jacobian in each of its inputs."""
+    kind = ca.SX if function.is_a("SXFunction") else ca.MX
+    inputs = [kind.sym("input", function.numel_in(i)) for i in range(function.n_in())]
+    stacked = ca.vertcat(*function.call(inputs, True, False))
+    return ca.Function("slopes", inputs, [stacked, *(ca.jacobian(stacked, it) for it in inputs)])
 
-    def __init__(self, simulator: Simulator, rtol: float) -> None:
-        self.simulator, self.model, self.rtol = simulator, simulator.model, rtol
+
+class TangentGraph:
+    """Builds expressions for a problem's operating point and sensitivities, at any tolerance."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.model = simulator, simulator.model
         self.nx, self.size, self.m = self.model.nx, self.model.nx + self.model.nz, self.model.m
-        self._tangents = {s: _capped(s).timed.tangent for s in set(simulator.systems)}
-        point = self.model.nominal
+        self._equations = {
+            system: Variational(simulator.stepper(system, _capped(system).timed), self.m)
+            for system in set(simulator.systems)
+        }
+        point, rtol = self.model.nominal, simulator.rtol
         scaling = simulator.segments(self.model.after, point, point.start, rtol).scaling
         self._nominal_scale = scaling.frame_about(point.start, scaling.size, rtol).scale
         self._chart = Chart.whole(self.model.after, point.q, point.equilibrium)
@@ -69,54 +88,48 @@ class TangentGraph:
 
     @cached_property
     def setting(self) -> ca.Function:
-        """``(p, guess) ->`` q, equilibrium, start and times, then the Jacobian of each in p."""
-        p, guess = ca.MX.sym("p", self.m), ca.MX.sym("guess", self.model.branch.origin.size)
-        q, _, equilibrium, start, times = self.model.setting(
-            self._root(guess, p)[: self.model.branch.size], p
-        )
-        values = [q, equilibrium, start, times]
-        ends = np.cumsum([0, *(value.numel() for value in values)]).tolist()
-        jacobian = ca.densify(ca.jacobian(ca.vertcat(*values), p))
-        return ca.Function("setting", [p, guess], values + ca.vertsplit(jacobian, ends))
+        """``(p, guess) ->`` the bundles of q, the equilibrium, the start and the times."""
+        branch, setting = self.model.branch, self.model.setting
+        p, guess = ca.MX.sym("p", self.m), ca.MX.sym("guess", branch.origin.size)
+        u = self._root(guess, p)
+        _, by_u, by_p = _with_jacobians(branch.equations)(u, p)
+        du = -ca.solve(by_u, ca.densify(by_p), "qr")[: branch.size, :]
+        values, by_u, by_p = _with_jacobians(setting)(u[: branch.size], p)
+        ends = np.cumsum([0, *(setting.numel_out(i) for i in range(setting.n_out()))]).tolist()
+        q, _, *others = ca.vertsplit(ca.densify(ca.horzcat(values, by_u @ du + by_p)), ends)
+        return ca.Function("setting", [p, guess], [q, *others])
 
     @cached_property
     def _worth(self) -> Array:
-        """How many excursions a unit of each parameter is worth, early in the nominal run."""
+        """Each parameter's weight, early in the nominal run."""
         run = self.simulator.nominal_run
         try:
             until = self.simulator.nominal_scales.length / 8
-            early = forward_sensitivities(self.simulator, run, until) if run.t.size else None
+            early = forward_sensitivities(self.simulator, roughly(run), until) if run.t.size else None
         except DerivativeError:
             early = None
         if early is None:
             return np.ones(self.m)
-        worth = np.abs(early / self._nominal_scale[:, None]).max(axis=(0, 1))
+        worth = weights_of(early, self._nominal_scale)
         return np.where(worth > 0, np.maximum(worth, 1e-8 * worth.max()), 1.0)
 
-    def stack(self, value: Any, change: Any) -> Any:
-        """Arrange a state and its change, or columns of them, as (x, dx, z, dz)."""
-        nx, size = self.nx, self.size
-        value = ca.repmat(value, 1, change.size2())
-        return ca.vertcat(value[:nx, :], change[:nx, :], value[nx:size, :], change[nx:size, :])
-
-    def state(self, column: Any) -> Any:
-        """Return the (x, z) rows of stacked columns."""
-        nx = self.nx
-        return ca.vertcat(column[:nx, :], column[2 * nx : nx + self.size, :])
-
     def frame(self, equilibrium: ca.MX, start: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """Return the centre that the integrator uses, and its scale for each column."""
-        moved = ca.fabs(start - equilibrium)
+        """Return the integrator's centre and scale, given two bundles."""
+        centre = equilibrium[:, 0]
+        moved = ca.fabs(start[:, 0] - centre)
         known = self.simulator.nominal_scales.excursion.any()
         floor = (
             self._nominal_scale
             if known
             else ca.if_else(ca.mmax(moved) > 0, 1e-3 * ca.mmax(moved), 1)
         )
-        scale = ca.fmax(ca.fmax(moved, floor), 1e-3 * ca.fabs(equilibrium))
-        # The saddle amplifies an error in the state, but not one in the sensitivity.
-        changes = ca.DM(100 * np.outer(self._nominal_scale, self._worth))
-        return self.stack(equilibrium, ca.DM.zeros(self.size)), self.stack(scale, changes)
+        return centre, ca.fmax(ca.fmax(moved, floor), 1e-3 * ca.fabs(centre))
+
+    def weights(self, bundle: ca.MX, scale: ca.MX) -> ca.MX:
+        """Return the weights for an integration that starts from a bundle."""
+        now = ca.sqrt(bundle[:, 1:].T ** 2 @ scale**-2 / self.size)
+        usual = self._worth * ca.norm_2(self._nominal_scale / scale) / self.size**0.5
+        return ca.stop_diff(_LOOSER * ca.fmax(now, usual), 1)
 
     def watched(self, changes: Any, *, sizes: bool = False) -> Any:
         """Return the part of changes in x (columns), or of their `sizes`, that has to die out."""
@@ -137,41 +150,39 @@ class TangentGraph:
         return ca.fmax(ca.DM(turns), scale + ca.DM(turns / 2)), escape
 
     def advance(
-        self, system: System, column: Any, q: Any, dq: Any, time: Any, frame: Any, *, grid: bool
+        self, system: System, bundle: Any, q: Any, duration: Any, frame: Any, **how: Any
     ) -> ca.MX:
-        """Integrate one column for `time`, a duration and its change, on a `grid` or not."""
+        """Integrate a bundle by ``Variational.flow(**how)``. `duration` is a bundle too."""
         nx, (centre, scale) = self.nx, frame
-        sizes = ca.vertcat(column[:nx], centre[:nx], scale[:nx], self._nominal_scale[:nx])
-        reach = ca.stop_diff(1e4 * ca.norm_inf(sizes), 1)
-        constants = ca.vertcat(q, reach, time[0], dq, 0, time[1])
-        grown = ca.stop_diff(ca.fmax(1, 10 * ca.mmax(ca.fabs(column / scale)[nx : 2 * nx])), 1)
-        scale = scale * self.stack(ca.DM.ones(self.size), grown * ca.DM.ones(self.size))
-        stepper = self.simulator.stepper(system, self._tangents[system])
-        return stepper.in_graph(column, constants, centre, scale, self.rtol, adjoint=not grid)
+        sizes = ca.vertcat(bundle[:nx, 0], centre[:nx], scale[:nx], self._nominal_scale[:nx])
+        reach = ca.stop_diff(_REACH * ca.norm_inf(sizes), 1)
+        constants = ca.vertcat(q, self.fixed(reach), duration)
+        flow = self._equations[system].flow(**how)
+        return ca.MX(flow(bundle, constants, centre, scale, self.weights(bundle, scale)))
 
-    def _consistent(self, system: System, column: Any, q: Any, dq: Any, z: Any) -> Any:
-        """Solve a column's algebraic part, starting from `z`."""
-        nx, nz = self.nx, self.model.nz
-        if not nz:
-            return column
-        x, unknown, constants, _, alg = system.tangent.symbolic()
+    def fixed(self, value: Any) -> Any:
+        """Return the bundle of a number that does not depend on the parameters."""
+        return ca.horzcat(value, ca.DM.zeros(1, self.m))
+
+    def _consistent(self, system: System, bundle: Any, q: Any, z: Any) -> Any:
+        """Solve a bundle's algebraic part, starting from `z`."""
+        nx = self.nx
+        if not self.model.nz:
+            return bundle
+        x, unknown, constants, _, alg = system.symbolic()
         equations = ca.Function("alg", [unknown, ca.vertcat(x, constants)], [alg])
+        given = ca.stop_diff(ca.vertcat(bundle[:nx, :], q), 1)
         root = _rootfinder(equations, self._nominal_scale[nx:].max())
-        solved = root(ca.vertcat(z, ca.DM.zeros(nz)), ca.vertcat(column[: 2 * nx], q, dq))
-        return ca.vertcat(column[: 2 * nx], ca.stop_diff(solved, 1))
+        z = root(ca.stop_diff(z, 1), given[:, 0])
+        _, by_z, by_given = _with_jacobians(equations)(z, given[:, 0])
+        dz = -ca.solve(by_z, ca.densify(by_given @ given[:, 1:]), "qr")
+        return ca.vertcat(bundle[:nx, :], ca.stop_diff(ca.horzcat(z, dz), 1))
 
-    @cached_property
-    def disturb(self) -> ca.Function:
-        """``(column, q, dq, times, dtimes, centre, scale) ->`` the column after the disturbance."""
-        point, model, z = self.model.nominal, self.model, slice(2 * self.nx, self.nx + self.size)
-        sizes = (2 * self.size, *[point.q.size] * 2, *[point.times.size] * 2, *[2 * self.size] * 2)
-        inputs = [ca.MX.sym("input", size) for size in sizes]
-        column, q, dq, times, dtimes, *frame = inputs
+    def disturbed(self, bundle: Any, q: Any, times: Any, frame: Any, **how: Any) -> Any:
+        """Return a starting bundle as it is at the end of the disturbance."""
+        model, z = self.model, slice(self.nx, self.size)
         for k, system in enumerate(model.phases):
-            column = self._consistent(system, column, q, dq, column[z, 0])
-            column = self.advance(system, column, q, dq, (times[k], dtimes[k]), frame, grid=False)
+            bundle = self._consistent(system, bundle, q, bundle[z, 0])
+            bundle = self.advance(system, bundle, q, times[k, :], frame, **how)
         cleared = model.phases and not model.same_constraints(model.phases[-1], model.after)
-        column = self._consistent(
-            model.after, column, q, dq, (frame[0] if cleared else column)[z, 0]
-        )
-        return ca.Function("disturb", inputs, [column])
+        return self._consistent(model.after, bundle, q, (frame[0] if cleared else bundle)[z, 0])

@@ -7,7 +7,6 @@ duration are its parameters, so one integrator serves every run, whatever the un
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -16,9 +15,10 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause, quiet
 from margins_casadi.integrator import Integrator
-from margins_casadi.model.numeric import Buffered, generic
+from margins_casadi.model.numeric import Buffered
 from margins_casadi.model.system import System
 from margins_casadi.simulation.jit import compiled
+from margins_casadi.simulation.scaled import Scaled, guard_mix
 from margins_casadi.simulation.scaling import Frame
 
 # Output points of one call.
@@ -32,8 +32,6 @@ FEW_STEPS, MANY_STEPS = 300, 20_000
 _Z_FOLLOWS_ABOVE = 1e-8
 # The width, in tolerances, over which smoothed equations are averaged.
 _SMOOTHING = 30.0
-# A state that must not be negative counts as zero this far below it, in units of its scale.
-_BELOW_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Output:
     failure: str = ""
 
 
-class _Kind(NamedTuple):
+class Kind(NamedTuple):
     """What tells one integrator of a system from another.
 
     One for the `adjoint` has a single output. One with few `max_steps` gives up early, so that
@@ -63,9 +61,9 @@ class _Kind(NamedTuple):
     adams: bool = False
 
     @property
-    def equations(self) -> tuple[bool, float]:
-        """What sets its equations apart: their guard, and the width of their smoothing."""
-        return self.adjoint, _SMOOTHING * self.rtol * self.smoothed
+    def width(self) -> float:
+        """The width over which its equations are averaged."""
+        return _SMOOTHING * self.rtol * self.smoothed
 
 
 class Stepper:
@@ -81,7 +79,7 @@ class Stepper:
         has_clock: bool,
     ) -> None:
         self.system, self.settings, self._watch_z = system, settings, watch_z
-        self._nonnegative = np.flatnonzero(nonnegative).tolist()
+        self.scaled = Scaled(system, nonnegative)
         # Where a clock drives the equations, a quiet state is no reason for a long step.
         self.least_steps = GRID if has_clock else 0
         self.plugin = settings.plugin or ("idas" if system.nz else "cvodes")
@@ -89,100 +87,59 @@ class Stepper:
             raise ValueError("CVODES cannot integrate a DAE: use Integrator(plugin='idas')")
         self._oracles: dict[tuple[bool, float], ca.Function] = {}
         self._derived: dict[tuple[bool, float], dict[str, ca.Function]] = {}
-        self._integrators: dict[_Kind, ca.Function] = {}
-        self._buffers: dict[_Kind, Buffered] = {}
-        self._reverse_buffers: dict[_Kind, Buffered] = {}
+        self._calls: dict[Kind, Buffered] = {}
+        self._reverse_calls: dict[Kind, Buffered] = {}
 
-    @cached_property
-    def _order(self) -> Any:
-        """A fill-reducing order of x and of z: CasADi's sparse LU has none of its own."""
-        function, nx = self.system.function, self.system.nx
-        blocks = [function.jac_sparsity(i, i) for i in range(2)]
-        x, z = (
-            np.array((b + b.T + ca.Sparsity.diag(b.size1())).amd() if b.size1() else [], dtype=int)
-            for b in blocks
-        )
-        return np.r_[x, nx + z]
-
-    @cached_property
-    def _unorder(self) -> Any:
-        return np.argsort(self._order)
-
-    def _dae(self, guarded: bool, width: float) -> dict[str, Any]:
-        kind, nx, nq = self.system.kind, self.system.nx, self.system.nq
-        size = nx + self.system.nz
-        x, z, q = kind.sym("x", nx), kind.sym("z", self.system.nz), kind.sym("q", nq)
+    def _dae(self, has_guard: bool, width: float) -> dict[str, Any]:
+        kind, nx, size = self.system.kind, self.system.nx, self.scaled.size
+        x, z = kind.sym("x", nx), kind.sym("z", self.system.nz)
+        q, guard = kind.sym("q", self.system.nq), kind.sym("guard", int(has_guard))
         centre, scale = kind.sym("centre", size), kind.sym("scale", size)
-        scaled = ca.vertcat(x, z)
-        constants, rates = q, kind(0, 1)
-        if guarded:
-            # The adjoint's gradient is a quadrature without error control. The adjoint of this
-            # extra state, which is zero, is a generic mix of those integrands, and is controlled.
-            guard = kind.sym("guard")
-            mix = np.random.default_rng(0).uniform(0.5, 1.5, nq) / np.sqrt(nq)
-            constants = q + guard * mix * (ca.fabs(q) + (q == 0))
-            x, rates = ca.vertcat(x, guard), kind.zeros(1)
-        # A root's infinite slope at rest defeats Newton's method. The mean of two states a few
-        # tolerances apart has a finite one, and elsewhere differs only by their distance squared.
-        offsets = [side * width * generic(size) for side in (1, -1)] if width else [0]
-        values = [self._equations(centre, scale, scaled + it, constants) for it in offsets]
-        ordered = (sum(values[1:], values[0]) / len(values))[self._order.tolist()]
+        constants = q + guard * guard_mix(q) if has_guard else q
+        residual = self.scaled.residual(ca.vertcat(x, z), constants, centre, scale, width)
         return {
-            "x": x,
+            "x": ca.vertcat(x, guard),
             "z": z,
             "p": ca.vertcat(q, centre, scale),
-            "ode": ca.vertcat(ordered[:nx] / scale[:nx], rates),
-            "alg": ordered[nx:size, 0],
+            "ode": ca.vertcat(residual[:nx], kind.zeros(guard.numel())),
+            "alg": residual[nx:size, 0],
         }
 
-    def _equations(self, centre: Any, scale: Any, scaled: Any, constants: Any) -> Any:
-        state, nx = (centre + scale * scaled)[self._unorder.tolist()], self.system.nx
-        for i in self._nonnegative:
-            least = -_BELOW_ZERO * scale[int(self._unorder[i])]
-            state[i] = ca.if_else(state[i] > least, ca.fmax(state[i], 0), state[i])
-        return ca.vertcat(
-            *self.system.function(state[:nx], state[nx : state.numel(), 0], constants)
-        )
-
-    def _integrator(self, kind: _Kind) -> ca.Function:
-        if kind in self._integrators:
-            return self._integrators[kind]
-        rtol, adjoint, key = kind.rtol, kind.adjoint, kind.equations
+    def build(self, dae: Any, kind: Kind, **extra: Any) -> ca.Function:
+        """Return an integrator of some equations with this system's options, and `extra` ones."""
         options = {
             "max_num_steps": kind.max_steps,
             **({"max_step_size": 1 / self.least_steps} if self.least_steps else {}),
             "linear_solver": "csparse",
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
-            **(_ADJOINT_OPTIONS if adjoint else {}),
+            **(_ADJOINT_OPTIONS if kind.adjoint else {}),
             **({"suppress_algebraic": True} if self._z_may_follow(kind) else {}),
             **({"max_order": 1} if kind.damped else {}),
             **({"linear_multistep_method": "adams", "max_order": 12} if kind.adams else {}),
             **self.settings.options,
-            **self._tolerances(rtol),
+            **self._tolerances(kind.rtol),
+            **extra,
         }
-        grid = [1.0] if adjoint else np.linspace(0, 1, GRID + 1)[1:].tolist()
+        grid = [1.0] if kind.adjoint else np.linspace(0, 1, GRID + 1)[1:].tolist()
+        try:
+            with quiet():
+                return ca.integrator("flow", self.plugin, dae, 0, grid, options)
+        except RuntimeError as error:
+            raise ValueError(f"{self.plugin} refused its set-up: {cause(error)}") from None
 
-        def build() -> ca.Function:
+    def _call(self, kind: Kind) -> Buffered:
+        if kind not in self._calls:
             # The Jacobian is the costly part, and is the same at every tolerance.
-            known = {"cache": self._derived.get(key, {})}
-            try:
-                with quiet():
-                    return ca.integrator("flow", self.plugin, oracle, 0, grid, options | known)
-            except RuntimeError as error:
-                raise ValueError(f"{self.plugin} refused its set-up: {cause(error)}") from None
-
-        oracle: Any = self._oracles[key] if key in self._oracles else self._dae(*key)
-        integrator = build()
-        if key not in self._derived:
-            self._oracles[key] = integrator.oracle()
-            names = ("daeF", "jacF")
-            self._derived[key] = {name: integrator.get_function(name) for name in names}
-            if self.settings.jit:
-                self._derived[key] = compiled(self._derived[key])
-                integrator = build()
-        self._integrators[kind] = integrator
-        return integrator
+            key = kind.adjoint, kind.width
+            if key not in self._derived:
+                first = self.build(self._dae(*key), kind)
+                derived = {name: first.get_function(name) for name in ("daeF", "jacF")}
+                self._oracles[key] = first.oracle()
+                self._derived[key] = compiled(derived) if self.settings.jit else derived
+            integrator = self.build(self._oracles[key], kind, cache=self._derived[key])
+            self._calls[kind] = Buffered(integrator)
+        return self._calls[kind]
 
     def _tolerances(self, rtol: float) -> dict[str, Any]:
         """Return the plugin's tolerances. Raw ones may only tighten them: verdicts rest on them."""
@@ -192,20 +149,10 @@ class Stepper:
             found["abstolv"] = np.minimum(raw["abstolv"], rtol).tolist()
         return found
 
-    def _z_may_follow(self, kind: _Kind) -> bool:
+    def _z_may_follow(self, kind: Kind) -> bool:
         """Say whether z needs no error control of its own, which saves a fifth of the steps."""
         is_loose = kind.rtol > _Z_FOLLOWS_ABOVE and not self._watch_z
         return self.plugin == "idas" and (kind.z_follows or is_loose)
-
-    def _arguments(self, state: Any, q: Any, centre: Any, scale: Any) -> tuple[Any, Any, Any]:
-        numeric = isinstance(state, np.ndarray)
-        order = self._order if numeric else self._order.tolist()
-        scaled = ((state - centre) / scale)[order]
-        parts = (q, centre[order], scale[order])
-        nx = self.system.nx
-        if numeric:
-            return scaled[:nx], scaled[nx:], np.concatenate(parts)
-        return scaled[:nx], scaled[nx : scaled.numel(), 0], ca.vertcat(*parts)
 
     def advance(
         self,
@@ -217,20 +164,15 @@ class Stepper:
         adams: bool = False,
     ) -> Output:
         """Integrate over the grid, as far as the solver gets: by BDF, or by `adams`' methods."""
-        key = _Kind(rtol, False, max_steps, frame.z_follows, frame.damped, frame.smoothed, adams)
-        centre, scale = frame.centre, frame.scale
-        if key not in self._buffers:
-            self._buffers[key] = Buffered(self._integrator(key))
-        call, failure = self._buffers[key], ""
+        kind = Kind(rtol, False, max_steps, frame.z_follows, frame.damped, frame.smoothed, adams)
+        call, failure = self._call(kind), ""
         try:
             with quiet():
-                call(*self._arguments(state, q, centre, scale))
+                call(*self.scaled.arguments(state, q, frame))
         except RuntimeError as error:
             failure = cause(error)
-        scaled = np.hstack([part.reshape(GRID, -1) for part in call.outputs[:2]])
-        states = centre + scale * scaled[:, self._unorder]
-        for i in self._nonnegative:
-            states[(states[:, i] < 0) & (states[:, i] > -_BELOW_ZERO * scale[i]), i] = 0
+        rows = np.hstack([part.reshape(GRID, -1) for part in call.outputs[:2]])
+        states = self.scaled.states(rows, frame)
         good = np.isfinite(states).all(axis=1)
         if failure or not good.all():
             reached = int(np.argmin(np.r_[good, False]))
@@ -242,15 +184,14 @@ class Stepper:
         self, state: Array, q: Array, frame: Frame, rtol: float, seed: Array
     ) -> tuple[Array, Array]:
         """Return the gradient of ``seed @ x(1)`` with respect to x(0) and to q, by the adjoint."""
-        key = _Kind(rtol, adjoint=True, z_follows=frame.z_follows, smoothed=frame.smoothed)
-        if key not in self._buffers:
-            self._buffers[key] = Buffered(self._integrator(key))
+        kind = Kind(rtol, adjoint=True, z_follows=frame.z_follows, smoothed=frame.smoothed)
+        forward = self._call(kind)
+        if kind not in self._reverse_calls:
             with quiet():
-                self._reverse_buffers[key] = Buffered(self._integrator(key).reverse(1))
-        call, nx = self._reverse_buffers[key], self.system.nx
-        scale = frame.scale
-        x, z, p = self._arguments(state, q, frame.centre, scale)
-        seed = (seed * scale[:nx])[self._order[:nx]]
+                self._reverse_calls[kind] = Buffered(forward.function.reverse(1))
+        call, nx, scale = self._reverse_calls[kind], self.system.nx, frame.scale
+        x, z, p = self.scaled.arguments(state, q, frame)
+        seed = (seed * scale[:nx])[self.scaled.order[:nx]]
         # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
         # tolerance above its rounding error.
         size = (np.abs(seed).max() or 1.0) * max(1.0, 1e-8 / rtol)
@@ -258,20 +199,6 @@ class Stepper:
         with quiet():
             # The adjoint's forward pass has no limit on its steps. This one, over the same steps,
             # has, and raises where that would never end.
-            self._buffers[key](np.r_[x, 0], z, p)
+            forward(np.r_[x, 0], z, p)
             by_x, _, by_p, *_ = call(np.r_[x, 0], z, p)
-        return size * by_x[self._unorder[:nx]] / scale[:nx], size * by_p[: q.size]
-
-    def in_graph(
-        self, state: ca.MX, q: ca.MX, centre: ca.MX, scale: ca.MX, rtol: float, *, adjoint: bool
-    ) -> ca.MX:
-        """Return the states on the grid, a column each, as an expression.
-
-        For the `adjoint` there is one column, the end.
-        """
-        x, z, p = self._arguments(state, q, centre, scale)
-        out = self._integrator(_Kind(rtol, adjoint))(
-            x0=ca.vertcat(x, ca.MX.zeros(int(adjoint))) if adjoint else x, z0=z, p=p
-        )
-        scaled = ca.vertcat(out["xf"][: self.system.nx, :], out["zf"])[self._unorder.tolist(), :]
-        return ca.MX(centre + scale * scaled)
+        return size * by_x[self.scaled.unorder[:nx]] / scale[:nx], size * by_p[: q.size]

@@ -34,7 +34,7 @@ def test_reference_values(build):
 @pytest.mark.parametrize(("p", "value", "time", "_"), REFERENCE)
 def test_reference_peak_times(p, value, time, _):
     simulator = Simulator.of(smib(), None)
-    peak, when, _ = Reciprocal.of(simulator)._peak(
+    peak, when, *_ = Reciprocal.of(simulator)._peak(
         p, simulator.model.at(np.array(p)).unknowns, np.inf
     )
     assert (1 / float(peak), float(when)) == pytest.approx((value, time), rel=1e-6)

@@ -1,0 +1,150 @@
+"""The right-hand sides that SUNDIALS evaluates for a state and all its sensitivities.
+
+CasADi integrates ``nfwd`` directions beside the state with one factorisation for all. Its own
+forward mode would evaluate the equations again for each, and its adjoint would factorise the whole.
+So the derivatives that it looks for in a Function's cache are supplied here, from one Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from margins_casadi.simulation.scaled import Scaled, guard_mix
+
+Named = dict[str, Any]
+
+
+def _product(pattern: ca.Sparsity, count: int) -> ca.Function:
+    """Return ``(rows, matrix) -> rows @ matrix`` for `count` dense rows and a sparse matrix.
+
+    CasADi's own reverse mode forms a dense product, of which it keeps the matrix's entries.
+    """
+    rows, matrix = ca.MX.sym("rows", count, pattern.size1()), ca.MX.sym("matrix", pattern)
+    seed, unused = ca.MX.sym("seed", count, pattern.size2()), ca.MX(count, pattern.size2())
+    i, j = pattern.get_triplet()
+    entries = ca.sum1(rows[:, i] * seed[:, j]).T if i else ca.MX(0, 1)
+    reverse = ca.Function(
+        "adj1_product",
+        [rows, matrix, unused, seed],
+        [ca.densify(seed @ matrix.T), ca.sparsity_cast(entries, pattern)],
+        ["rows", "matrix", "out_product", "adj_product"],
+        ["adj_rows", "adj_matrix"],
+    )
+    options = {"cache": {reverse.name(): reverse}, "never_inline": True}
+    names = ["rows", "matrix"], ["product"]
+    return ca.Function("product", [rows, matrix], [ca.densify(rows @ matrix)], *names, options)
+
+
+def _with_forward(
+    function: ca.Function, count: int, derivative: Callable[[Named], list[Any]]
+) -> ca.Function:
+    """Return a copy of a Function whose forward mode in `count` directions is `derivative`."""
+    name, ins, outs = function.name(), function.name_in(), function.name_out()
+    given = {it: ca.MX.sym(it, function.sparsity_in(it)) for it in ins}
+    given |= {f"out_{it}": ca.MX.sym(it, ca.Sparsity(*function.size_out(it))) for it in outs}
+    given |= {f"fwd_{it}": ca.MX.sym(it, function.numel_in(it), count) for it in ins}
+    # A name that is both an input's and an output's would be lost from the dictionary.
+    assert len(given) == 2 * len(ins) + len(outs)
+    outputs = [ca.densify(it) for it in derivative(given)]
+    names = list(given), [f"fwd_{it}" for it in outs]
+    forward = ca.Function(f"fwd{count}_{name}", list(given.values()), outputs, *names)
+    inputs: Any = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    options = {"cache": {forward.name(): forward}}
+    return ca.Function(name, inputs, function.call(inputs), ins, outs, options)
+
+
+class BundleRates:
+    """One system's scaled equations for `count` parameters, averaged over a `width`.
+
+    Each x ends with a guard, which stays zero; see `guard_mix`. Each p is (q, centre, scale).
+    """
+
+    def __init__(self, scaled: Scaled, count: int, width: float) -> None:
+        system, kind = scaled.system, scaled.system.kind
+        self._nx, self._size, self._nq, self._count = system.nx, scaled.size, system.nq, count
+        x, z, guard = kind.sym("x", system.nx), kind.sym("z", system.nz), kind.sym("guard")
+        shift, centre, scale = (kind.sym(it, scaled.size) for it in ("dy", "centre", "scale"))
+        q, y = kind.sym("q", system.nq), ca.vertcat(x, z)
+        residual = ca.densify(scaled.residual(y, q, centre, scale, width, shift))
+        slopes = [residual, ca.jacobian(residual, ca.vertcat(shift, q)).T]
+        residual, jacobian = ca.substitute(slopes, [shift], [kind.zeros(scaled.size)])
+        p, (ode, alg) = ca.vertcat(q, centre, scale), self._parts(residual)
+        self.dae = {"x": ca.vertcat(x, guard), "z": z, "p": p, "ode": ode, "alg": alg}
+        # (y, p) -> the equations, and their transposed Jacobian in (y, q)
+        self._linearised = ca.Function("linearised", [y, p], [residual, jacobian], {"cse": True})
+        self._product = _product(jacobian.sparsity(), count)
+
+        blocks = []
+        for by, rows in zip("xz", (slice(0, self._nx), slice(self._nx, self._size)), strict=True):
+            block = jacobian[rows, :].T
+            block = ca.horzcat(block, kind(self._size, 1)) if by == "x" else block
+            blocks += [ca.vertcat(block[: self._nx, :], kind(1, block.size2()))]
+            blocks += [block[self._nx : self._size, :]]
+        inputs = [kind.sym("t", 0), self.dae["x"], z, p, kind.sym("u", 0)]
+        names = list("txzpu"), ["jac_ode_x", "jac_alg_x", "jac_ode_z", "jac_alg_z"]
+        self._newton = ca.Function("jacF", inputs, blocks, *names, {"cse": True})
+
+    def _parts(self, columns: Any, guards: Any = None) -> list[Any]:
+        """Split columns over y into those over x, with the guards, and those over z."""
+        x, z = ca.vertsplit(columns, [0, self._nx, self._size])
+        return [ca.vertcat(x, ca.DM.zeros(1, x.size2()) if guards is None else guards), z]
+
+    def _joined(self, x: Any, z: Any) -> Any:
+        return ca.vertcat(x[: self._nx, :], z)
+
+    def _rates(self, y: Any, p: Any, changes: Any) -> tuple[Any, Any]:
+        """Return the rates of a state, and of its `changes` in (y, q), which are rows."""
+        residual, jacobian = self._linearised(y, p)
+        return residual, self._product(changes, jacobian)
+
+    def _changes(self, given: Named) -> Any:
+        """Return the last `count` directions as rows."""
+        both = self._joined(given["fwd_x"], given["fwd_z"])
+        return ca.vertcat(both, given["fwd_p"][: self._nq, :])[:, -self._count :].T
+
+    def _forward(self, given: Named) -> list[Any]:
+        y = self._joined(given["x"], given["z"])
+        _, rates = self._rates(y, given["p"], self._changes(given))
+        idle = ca.MX(self._size, given["fwd_x"].size2() - self._count)
+        return self._parts(ca.horzcat(idle, rates.T))
+
+    def _backward(self, given: Named) -> tuple[Any, Any]:
+        """Return the bundle's rates, times the adjoint, differentiated in y and in q."""
+        y, q = ca.MX.sym("y", self._size), ca.MX.sym("q", self._nq)
+        changes = ca.MX.sym("changes", self._count, self._size + self._nq)
+        frame = given["p"][self._nq :]
+        seeds = self._joined(given["fwd_adj_ode"], given["fwd_adj_alg"])
+        rates = self._rates(y, ca.vertcat(q, frame), changes)
+        (found,) = ca.reverse(list(rates), [y, q, changes], [[seeds[:, 0], seeds[:, 1:].T]])
+        values = [self._joined(given["x"], given["z"]), given["p"][: self._nq], self._changes(given)]
+        by_y, by_q, by_changes = ca.substitute(found, [y, q, changes], values)
+        both = ca.horzcat(ca.vertcat(by_y, by_q), by_changes.T)
+        return both[: self._size, :], both[self._size :, :]
+
+    def _adjoint_rates(self, given: Named) -> list[Any]:
+        by_y, by_q = self._backward(given)
+        return self._parts(by_y, guard_mix(given["p"][: self._nq]).T @ by_q)
+
+    def _integrands(self, given: Named) -> list[Any]:
+        _, by_q = self._backward(given)
+        return [ca.vertcat(by_q, ca.MX(2 * self._size, by_q.size2())), ca.MX(0, by_q.size2())]
+
+    def options(self, plain: ca.Function, *, adjoint: bool) -> Named:
+        """Return the options that add the sensitivities to a `plain` integrator of `dae`.
+
+        Going back, the state's adjoint depends on the others', which CasADi allows only for a
+        direction. So the `adjoint` has one more direction, first, which is idle going forward.
+        """
+        count = self._count + adjoint
+        derivatives = {"daeF": self._forward}
+        if adjoint:
+            derivatives |= {"daeB": self._adjoint_rates, "quadB": self._integrands}
+        cache = {
+            name: _with_forward(plain.get_function(name), count, derivative)
+            for name, derivative in derivatives.items()
+        }
+        cache["jacF"] = self._newton
+        return {"nfwd": count, "nadj": int(adjoint), "second_order_correction": False, "cache": cache}
