@@ -15,28 +15,20 @@ from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.reciprocal import Peak, Reciprocal
 from margins_casadi.simulation.run import Run
 
-# G is about the distance to the boundary, so its last digits need far more than a verdict does.
-_RTOL = 1e-11
-
-
-def rtol_of_g(runs: Runs) -> float:
-    """Return the integrator tolerance of the runs behind G."""
-    return runs.simulator.settings.rtol or _RTOL
-
 
 class GValue:
     """One value's run, G and DG. Each is paid for when it is first read."""
 
-    def __init__(self, runs: Runs, p: Array) -> None:
-        self._runs, self.p = runs, p
+    def __init__(self, runs: Runs, p: Array, rtol: float) -> None:
+        self._runs, self.p, self._rtol = runs, p, rtol
 
     @cached_property
     def run(self) -> Run | None:
         """The run, or None outside the bounds. At the nominal value it must recover."""
         runs = self._runs
         if np.array_equal(self.p, runs.space.nominal):
-            return runs.check_nominal(rtol_of_g(runs))
-        return runs.run(self.p, rtol_of_g(runs)) if runs.space.contains(self.p) else None
+            return runs.check_nominal(self._rtol)
+        return runs.run(self.p, self._rtol) if runs.space.contains(self.p) else None
 
     @property
     def recovers(self) -> bool:
@@ -76,6 +68,6 @@ class GValue:
     def _solving(self, count: int) -> Iterator[Reciprocal]:
         try:
             with self._runs.budget.spend("sensitivities", count):
-                yield Reciprocal.of(self._runs.simulator)
+                yield Reciprocal.of(self._runs.simulator, self._rtol)
         except DerivativeError as error:
             raise SensitivityFailure(str(error)) from None

@@ -20,6 +20,7 @@ from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import unit
 from margins_casadi.results import Iteration
 from margins_casadi.sensitivity.derivatives import DerivativeError
+from margins_casadi.sensitivity.reciprocal import default_rtol
 from margins_casadi.sensitivity.simulate import require_within_bounds, trajectory_of
 from margins_casadi.trajectory import Trajectory
 
@@ -63,7 +64,7 @@ class Oracle:
         # Each point at which a normal was found, with that normal.
         self.normals: list[tuple[Array, Array]] = []
         self.trusts_sensitivities = True
-        self._g_values = lru_cache(_KEPT)(lambda key: GValue(runs, np.frombuffer(key)))
+        self._g_values = lru_cache(_KEPT)(lambda key, rtol: GValue(runs, np.frombuffer(key), rtol))
 
     def distance(self, p: Any) -> float:
         """Return the distance of `p` from the nominal value, in the metric."""
@@ -212,6 +213,7 @@ class Oracle:
         """Return the gradient of `G`. At one value, the two share their simulation and count."""
         return self.g_value(p).dg.copy()
 
-    def g_value(self, p: Any) -> GValue:
+    def g_value(self, p: Any, rtol: float | None = None) -> GValue:
         """Return the run behind G and DG at `p`, which are worked out when asked for."""
-        return self._g_values(check.vector("p", p, self.space.m).tobytes())
+        key = check.vector("p", p, self.space.m).tobytes()
+        return self._g_values(key, rtol or default_rtol(self.runs.simulator))

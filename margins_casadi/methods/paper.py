@@ -14,7 +14,7 @@ import numpy as np
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import Failure, SearchError, SensitivityFailure, open_verdict
-from margins_casadi.boundary.g_value import rtol_of_g
+from margins_casadi.boundary.g_value import GValue
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.space import unit
 from margins_casadi.methods.candidate import Candidate
@@ -34,6 +34,10 @@ _FLAT = 1e-7
 _ON_TARGET, _NOISE = 0.1, 1e-9
 # The integrator's error moves the boundary by up to this many rtol, relative to the parameters.
 _RESOLUTION = 300.0
+# The integrator's tolerance is at most this share of tol, and within these bounds.
+_LOOSEST_SHARE, _RTOLS = 1e-3, (1e-11, 1e-6)
+# It is chosen for a G of this share of the present one, or for epsilon.
+_FALL = 1e-2
 # Whatever that error, G may fall to this share of epsilon, or the target could not be reached.
 _BELOW_TARGET = 1 / 3
 # A value is looked for that is lost at these multiples of G / |DG| beyond the answer.
@@ -90,10 +94,25 @@ class Iterations:
 
     def __init__(self, oracle: Oracle, method: Paper) -> None:
         self.oracle, self.space, self._method = oracle, oracle.space, method
+        self._rtol = self._rtol_for(_LOOSEST_SHARE * oracle.tol)
         self.start = self.evaluate(oracle.nominal)
         oracle.runs.reporter.stage("following G")
         # G has units, so by default its target is relative, and costs about tol / 2 of the margin.
         self.epsilon = method.epsilon or oracle.tol * self.start.g / 2
+
+    def _rtol_for(self, share: float) -> float:
+        """Return the integrator's tolerance: the user's, or a power of ten up to `share`."""
+        wanted = 10.0 ** np.floor(np.log10(np.clip(share, *_RTOLS)) + 1e-9)
+        return self.oracle.runs.simulator.settings.rtol or float(wanted)
+
+    def _tighten(self, here: Iterate) -> None:
+        """Make the integrator's error small beside the G that the next iterates will have."""
+        expected = max(self.epsilon, _FALL * here.g)
+        if lever := float(np.abs(here.dg) @ np.abs(here.p)):
+            self._rtol = min(self._rtol, self._rtol_for(expected / (_RESOLUTION * lever)))
+
+    def _value(self, p: Array) -> GValue:
+        return self.oracle.g_value(p, self._rtol)
 
     def closest_point(self) -> Candidate:
         """Solve problem (8), the closest point with G = epsilon, by the QPs of equation (9)."""
@@ -150,6 +169,7 @@ class Iterations:
                     return here, tuple(history)
                 if len(history) > self.oracle.max_iterations:
                     raise self._out_of_iterations(history)
+                self._tighten(here)
                 ahead, halvings = self._halve(here, target)
                 moved = self.space.length(ahead.p - here.p) / (self.space.distance(ahead.p) or 1)
                 stuck = stuck + 1 if halvings >= _JAMMED_HALVINGS and moved < self.oracle.tol else 0
@@ -167,13 +187,13 @@ class Iterations:
         """Return F_m of equation (2), and the least m for which it recovers."""
         # Newton can land so near the boundary that the integrator's error decides the run.
         # Such a value is not known to recover.
-        error = _RESOLUTION * rtol_of_g(self.oracle.runs) * float(np.abs(here.dg) @ np.abs(here.p))
+        error = _RESOLUTION * self._rtol * float(np.abs(here.dg) @ np.abs(here.p))
         least = min(error, _BELOW_TARGET * self.epsilon)
         for halvings in range(_MOST_HALVINGS + 1 if self._method.backtrack else 1):
             p = here.p + (target - here.p) / 2**halvings if halvings else target
-            if self.recovers(p) and self.oracle.G(p) > least:
+            if self.recovers(p) and self._value(p).g > least:
                 return self.evaluate(p), halvings
-        run = self.oracle.g_value(p).run
+        run = self._value(p).run
         if run is not None and not run.lost and not run.recovered:
             raise open_verdict(run.verdict, "next to the last iterate")
         raise self._jammed(here, target)
@@ -192,13 +212,13 @@ class Iterations:
 
     def recovers(self, p: Array) -> bool:
         """Say whether a value is in the recovery region. One outside the bounds is not."""
-        return bool(np.isfinite(p).all()) and self.oracle.g_value(p).recovers
+        return bool(np.isfinite(p).all()) and self._value(p).recovers
 
     def evaluate(self, p: Array) -> Iterate:
         """Return the iterate at a value that recovers."""
-        run = self.oracle.g_value(p).run
-        assert run is not None
-        return Iterate(run, self.oracle.G(p), self.oracle.DG(p))
+        value = self._value(p)
+        assert value.run is not None
+        return Iterate(value.run, value.g, value.dg)
 
     def steepest(self, here: Iterate) -> Array:
         """Return the direction, of length 1, in which G falls fastest."""
@@ -209,7 +229,7 @@ class Iterations:
         """Add to the last iterate a lost value, about G / |DG| beyond it."""
         runs, reach = self.oracle.runs, abs(end.g / (end.dg @ onward))
         for factor in _BEYOND:
-            run = runs.run(self.space.clip(end.p + factor * reach * onward), rtol_of_g(runs))
+            run = runs.run(self.space.clip(end.p + factor * reach * onward), self._rtol)
             if run.lost:
                 return Candidate(end.run, run, unit(-end.dg), history)
         raise _no_boundary(

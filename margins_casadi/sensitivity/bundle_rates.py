@@ -18,24 +18,27 @@ Named = dict[str, Any]
 
 
 def _product(pattern: ca.Sparsity, count: int) -> ca.Function:
-    """Return ``(rows, matrix) -> rows @ matrix`` for `count` dense rows and a sparse matrix.
+    """Return ``(matrix, columns) -> matrix @ columns`` for a sparse matrix and dense columns.
 
     CasADi's own reverse mode forms a dense product, of which it keeps the matrix's entries.
     """
-    rows, matrix = ca.MX.sym("rows", count, pattern.size1()), ca.MX.sym("matrix", pattern)
-    seed, unused = ca.MX.sym("seed", count, pattern.size2()), ca.MX(count, pattern.size2())
-    i, j = pattern.get_triplet()
-    entries = ca.sum1(rows[:, i] * seed[:, j]).T if i else ca.MX(0, 1)
+    matrix, columns = ca.MX.sym("matrix", pattern), ca.MX.sym("columns", pattern.size2(), count)
+    seed, unused = ca.MX.sym("seed", pattern.size1(), count), ca.MX(pattern.size1(), count)
+    by_matrix = ca.MX.zeros(pattern)
+    for left, right in zip(ca.horzsplit(seed), ca.horzsplit(columns), strict=True):
+        by_matrix = ca.rank1(by_matrix, 1, left, right)
     reverse = ca.Function(
         "adj1_product",
-        [rows, matrix, unused, seed],
-        [ca.densify(seed @ matrix.T), ca.sparsity_cast(entries, pattern)],
-        ["rows", "matrix", "out_product", "adj_product"],
-        ["adj_rows", "adj_matrix"],
+        [matrix, columns, unused, seed],
+        [by_matrix, ca.densify(matrix.T @ seed)],
+        ["matrix", "columns", "out_product", "adj_product"],
+        ["adj_matrix", "adj_columns"],
     )
     options = {"cache": {reverse.name(): reverse}, "never_inline": True}
-    names = ["rows", "matrix"], ["product"]
-    return ca.Function("product", [rows, matrix], [ca.densify(rows @ matrix)], *names, options)
+    names = ["matrix", "columns"], ["product"]
+    # Dense times sparse is CasADi's faster kernel, even with the transposes.
+    product = ca.densify((columns.T @ matrix.T).T)
+    return ca.Function("product", [matrix, columns], [product], *names, options)
 
 
 def _with_forward(
@@ -69,17 +72,17 @@ class BundleRates:
         shift, centre, scale = (kind.sym(it, scaled.size) for it in ("dy", "centre", "scale"))
         q, y = kind.sym("q", system.nq), ca.vertcat(x, z)
         residual = ca.densify(scaled.residual(y, q, centre, scale, width, shift))
-        slopes = [residual, ca.jacobian(residual, ca.vertcat(shift, q)).T]
+        slopes = [residual, ca.jacobian(residual, ca.vertcat(shift, q))]
         residual, jacobian = ca.substitute(slopes, [shift], [kind.zeros(scaled.size)])
         p, (ode, alg) = ca.vertcat(q, centre, scale), self._parts(residual)
         self.dae = {"x": ca.vertcat(x, guard), "z": z, "p": p, "ode": ode, "alg": alg}
-        # (y, p) -> the equations, and their transposed Jacobian in (y, q)
+        # (y, p) -> the equations, and their Jacobian in (y, q)
         self._linearised = ca.Function("linearised", [y, p], [residual, jacobian], {"cse": True})
         self._product = _product(jacobian.sparsity(), count)
 
         blocks = []
         for by, rows in zip("xz", (slice(0, self._nx), slice(self._nx, self._size)), strict=True):
-            block = jacobian[rows, :].T
+            block = jacobian[:, rows]
             block = ca.horzcat(block, kind(self._size, 1)) if by == "x" else block
             blocks += [ca.vertcat(block[: self._nx, :], kind(1, block.size2()))]
             blocks += [block[self._nx : self._size, :]]
@@ -96,32 +99,36 @@ class BundleRates:
         return ca.vertcat(x[: self._nx, :], z)
 
     def _rates(self, y: Any, p: Any, changes: Any) -> tuple[Any, Any]:
-        """Return the rates of a state, and of its `changes` in (y, q), which are rows."""
+        """Return the rates of a state, and of its `changes` in (y, q)."""
         residual, jacobian = self._linearised(y, p)
-        return residual, self._product(changes, jacobian)
+        return residual, self._product(jacobian, changes)
 
     def _changes(self, given: Named) -> Any:
-        """Return the last `count` directions as rows."""
+        """Return the last `count` directions."""
         both = self._joined(given["fwd_x"], given["fwd_z"])
-        return ca.vertcat(both, given["fwd_p"][: self._nq, :])[:, -self._count :].T
+        return ca.vertcat(both, given["fwd_p"][: self._nq, :])[:, -self._count :]
 
     def _forward(self, given: Named) -> list[Any]:
         y = self._joined(given["x"], given["z"])
         _, rates = self._rates(y, given["p"], self._changes(given))
         idle = ca.MX(self._size, given["fwd_x"].size2() - self._count)
-        return self._parts(ca.horzcat(idle, rates.T))
+        return self._parts(ca.horzcat(idle, rates))
 
     def _backward(self, given: Named) -> tuple[Any, Any]:
         """Return the bundle's rates, times the adjoint, differentiated in y and in q."""
         y, q = ca.MX.sym("y", self._size), ca.MX.sym("q", self._nq)
-        changes = ca.MX.sym("changes", self._count, self._size + self._nq)
+        changes = ca.MX.sym("changes", self._size + self._nq, self._count)
         frame = given["p"][self._nq :]
         seeds = self._joined(given["fwd_adj_ode"], given["fwd_adj_alg"])
         rates = self._rates(y, ca.vertcat(q, frame), changes)
-        (found,) = ca.reverse(list(rates), [y, q, changes], [[seeds[:, 0], seeds[:, 1:].T]])
-        values = [self._joined(given["x"], given["z"]), given["p"][: self._nq], self._changes(given)]
+        (found,) = ca.reverse(list(rates), [y, q, changes], [[seeds[:, 0], seeds[:, 1:]]])
+        values = [
+            self._joined(given["x"], given["z"]),
+            given["p"][: self._nq],
+            self._changes(given),
+        ]
         by_y, by_q, by_changes = ca.substitute(found, [y, q, changes], values)
-        both = ca.horzcat(ca.vertcat(by_y, by_q), by_changes.T)
+        both = ca.horzcat(ca.vertcat(by_y, by_q), by_changes)
         return both[: self._size, :], both[self._size :, :]
 
     def _adjoint_rates(self, given: Named) -> list[Any]:
@@ -147,4 +154,9 @@ class BundleRates:
             for name, derivative in derivatives.items()
         }
         cache["jacF"] = self._newton
-        return {"nfwd": count, "nadj": int(adjoint), "second_order_correction": False, "cache": cache}
+        return {
+            "nfwd": count,
+            "nadj": int(adjoint),
+            "second_order_correction": False,
+            "cache": cache,
+        }

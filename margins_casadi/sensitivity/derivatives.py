@@ -177,7 +177,9 @@ class _Replay:
             weights = np.where(seen + pushed > 0, np.maximum(seen, pushed), _UNKNOWN_WEIGHT)
             bundle = np.c_[record.states[j][-1], path[-1][-1]]
             for factor in _LOOSENINGS:
-                found = self._advance(bundle, segment, _replay_frame(record, j), factor * weights, rtol)
+                found = self._advance(
+                    bundle, segment, _replay_frame(record, j), factor * weights, rtol
+                )
                 if found is not None:
                     break
             else:

@@ -106,7 +106,10 @@ def _repeated(step: ca.Function, count: int) -> ca.Function:
 
 def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
     """Return what is carried after one more segment, packed."""
-    first_length, context = graph.simulator.nominal_scales.length, [now.q, now.rest[:, 0], now.scale]
+    first_length, context = (
+        graph.simulator.nominal_scales.length,
+        [now.q, now.rest[:, 0], now.scale],
+    )
     is_last = now.time + now.length >= now.horizon
     length = ca.fmin(now.length, now.horizon - now.time)
     path, norms = zoom.sample(now.bundle, length, *context)
@@ -124,7 +127,9 @@ def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
     if graph.model.settles:
         final = now.rest[: graph.nx, 1:]
         left = ca.mmax(ca.vertcat(*(ca.norm_1(graph.watched(it - final)) for it in changes)))
-        spent = ca.logic_or(ca.norm_1(final) + _REGROWTH * left <= highest, left <= _SPENT * highest)
+        spent = ca.logic_or(
+            ca.norm_1(final) + _REGROWTH * left <= highest, left <= _SPENT * highest
+        )
         near = deviation <= _RETURNED_SHARE * ca.fmax(widest, 1)
         returned = ca.logic_and(spent, ca.logic_or(near, now.time + length >= now.return_time))
     over = ca.logic_or(is_last, length > _LONGEST * first_length)
@@ -138,7 +143,9 @@ def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
         peak=only_if(is_kept, zoom.improved, now.peak, path, norms, span, *context),
         widest=widest,
     )
-    return ca.MX(ca.if_else(is_kept, advanced.packed(), now._replace(length=length * growth).packed()))
+    return ca.MX(
+        ca.if_else(is_kept, advanced.packed(), now._replace(length=length * growth).packed())
+    )
 
 
 def _deviation(graph: TangentGraph, now: _Carried, states: Any) -> tuple[Any, Any]:

@@ -19,10 +19,12 @@ from margins_casadi.sensitivity.peak_graph import peak_function
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 from margins_casadi.simulation.run import Run
 from margins_casadi.simulation.stepper import Kind
-import os
 
 # A run is on its way back once it stays within this share of its greatest deviation.
 _RETURNING = 0.3
+# Going back, the adjoint grows as the peak did. So it starts small, at this share of the peak's mean
+# entry, and smaller still below that tolerance, to keep its absolute tolerance above rounding error.
+_SEED, _ADJOINT_RTOL = 1e-3, 1e-8
 # A peak after this share of the horizon is at its end, but for rounding, and moves with it.
 _AT_HORIZON = 1 - 1e-12
 
@@ -40,6 +42,27 @@ class Peak:
 def default_rtol(simulator: Simulator) -> float:
     """Return G's tolerance. G is about the distance to the boundary, so it needs many digits."""
     return simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
+
+
+class _Tidy(ca.Function):
+    """A Function that fails with one line. CasADi would print the inputs of every call under it.
+
+    Pickles of G and DG name this class.
+    """
+
+    def call(self, *arguments: Any) -> Any:
+        try:
+            with quiet():
+                return super().call(*arguments)
+        except RuntimeError as error:
+            # A wrong argument keeps CasADi's own advice.
+            if "Function::operator()" not in str(error):
+                raise
+            raise RuntimeError(
+                f"{self.name()} could not be evaluated, because {cause(error)}. Check that the "
+                "model is defined all along the run, which simulate(problem, p) shows, or pass "
+                "an Integrator with a larger rtol"
+            ) from None
 
 
 class Reciprocal:
@@ -73,10 +96,13 @@ class Reciprocal:
         how = {"kind": Kind(rtol, adjoint=True), "reversible": True}
         start = graph.disturbed(start, q, times, frame, **how)
         end = graph.advance(graph.model.after, start, q, until, frame, **how)
-        # The adjoint grows as the peak does; this seed keeps it clear of its rounding error.
         peak = ca.norm_1(at_peak[:nx, 1:])
-        seed = float(os.environ.get("SEED",1)) * min(1, 1e8 * rtol) * nx * graph.m / ca.if_else(peak > 0, peak, 1)
-        gradient = ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True) / seed
+        seed = min(1, rtol / _ADJOINT_RTOL) * max(1, _SEED * nx * graph.m)
+        seed = seed / ca.if_else(peak > 0, peak, 1)
+        gradient = (
+            ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True)
+            / seed
+        )
         return ca.Function("norm_gradient", [p, guess, time, at_peak], [ca.densify(gradient)])
 
     def peak(self, run: Run) -> Peak:
@@ -101,7 +127,9 @@ class Reciprocal:
         p, guess = (ca.MX.sym(name, graph.setting.numel_in(i)) for i, name in enumerate("pu"))
         peak, time, bundle, returned = self._peak(p, guess, np.inf)
         sign = 2 * returned - 1
-        slope = -sign * ca.if_else(peak > 0, self._norm_gradient(p, guess, time, bundle) / peak**2, 0)
+        slope = -sign * ca.if_else(
+            peak > 0, self._norm_gradient(p, guess, time, bundle) / peak**2, 0
+        )
 
         def function(name: str, value: ca.MX, jacobian: Any = None) -> ca.Function:
             inner = ca.Function("inner", [p, guess], [value])
@@ -115,7 +143,7 @@ class Reciprocal:
                 names = ["p", f"out_{name}"], [f"jac_{name}_p"]
                 options["custom_jacobian"] = ca.Function(f"jac_{name}", inputs, [jacobian], *names)
                 options["jac_penalty"] = 0
-            return ca.Function(name, [p], [output], ["p"], [name], options)
+            return _Tidy(name, [p], [output], ["p"], [name], options)
 
         # CasADi's own finite differences take steps so short that they see only noise.
         sizes = np.abs(graph.model.problem.nominal)
@@ -177,8 +205,9 @@ def reciprocal_sensitivity(
     -----
     Where the run is not seen to recover, G is the negative of that reciprocal, over the time
     simulated; only its sign has a meaning there. Outside the bounds, and where the equilibrium
-    is gone, both are NaN. If the integrator fails, CasADi raises RuntimeError. `simulate` has
-    the more careful recovery test.
+    is gone, both are NaN. If the integrator fails, a call raises RuntimeError with the cause;
+    from inside another graph, CasADi also prints its own trace. `simulate` has the more careful
+    recovery test.
     """
     with quiet():
         return Reciprocal.of(Simulator.of(problem, integrator)).functions

@@ -19,7 +19,6 @@ from margins_casadi.sensitivity.derivatives import (
     weights_of,
 )
 from margins_casadi.sensitivity.variational import Variational
-import os
 
 # A graph cannot adapt its steps, so it takes enough for Newton's method to keep to the branch.
 _HOMOTOPY_STEPS = 16
@@ -27,7 +26,7 @@ _HOMOTOPY_STEPS = 16
 _JUMP = 0.6
 # The saddle amplifies an error in the state, but not one in the sensitivities, which may therefore
 # be this many times as large.
-_LOOSER = float(os.environ.get("LOOSER", 10))
+_LOOSER = 10.0
 # States are frozen at this many times their sizes.
 _REACH = 1e4
 
@@ -105,7 +104,9 @@ class TangentGraph:
         run = self.simulator.nominal_run
         try:
             until = self.simulator.nominal_scales.length / 8
-            early = forward_sensitivities(self.simulator, roughly(run), until) if run.t.size else None
+            early = (
+                forward_sensitivities(self.simulator, roughly(run), until) if run.t.size else None
+            )
         except DerivativeError:
             early = None
         if early is None:

@@ -45,7 +45,9 @@ class Zoom:
         bundle = ca.MX.sym("bundle", graph.size, 1 + graph.m)
         q, length = ca.MX.sym("q", graph.model.nominal.q.size, 1 + graph.m), ca.MX.sym("length")
         frame = [ca.MX.sym(name, graph.size) for name in ("centre", "scale")]
-        ahead = graph.advance(graph.model.after, bundle, q, graph.fixed(length), frame, kind=Kind(rtol))
+        ahead = graph.advance(
+            graph.model.after, bundle, q, graph.fixed(length), frame, kind=Kind(rtol)
+        )
         path = ca.horzcat(bundle, ahead)
         norms = ca.vertcat(*(ca.norm_1(it) for it in self.changes(path)))
         # (bundle, length, *context) -> the path, and the norm at each of its points

@@ -59,7 +59,9 @@ class Scaled:
             state = self._state(y + offset, centre, scale)
             if shift is not None:
                 state = state + (scale * shift)[self.unorder.tolist()]
-            values.append(ca.vertcat(*self.system.function(state[:nx], state[nx : self.size, 0], q)))
+            values.append(
+                ca.vertcat(*self.system.function(state[:nx], state[nx : self.size, 0], q))
+            )
         ordered = (sum(values[1:], values[0]) / len(values))[self.order.tolist()]
         return ca.vertcat(ordered[:nx] / scale[:nx], ordered[nx : self.size, 0])
 
