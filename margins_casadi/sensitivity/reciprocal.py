@@ -16,7 +16,7 @@ from margins_casadi.problem import Problem
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.peak_graph import peak_function
-from margins_casadi.sensitivity.tangent_graph import TangentGraph
+from margins_casadi.sensitivity.tangent_graph import TangentGraph, constant
 from margins_casadi.simulation.run import Run
 from margins_casadi.simulation.stepper import Kind
 
@@ -91,7 +91,7 @@ class Reciprocal:
         p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
         time, at_peak = ca.MX.sym("time"), ca.MX.sym("bundle", graph.size, 1 + graph.m)
         q, rest, start, times = graph.setting(p, guess)
-        frame = [ca.stop_diff(value, 1) for value in graph.frame(rest, start)]
+        frame = [constant(value) for value in graph.frame(rest, start)]
         until = graph.fixed(ca.if_else(time >= _AT_HORIZON * times[-1, 0], times[-1, 0], time))
         how = {"kind": Kind(rtol, adjoint=True), "reversible": True}
         start = graph.disturbed(start, q, times, frame, **how)

@@ -31,6 +31,13 @@ _LOOSER = 10.0
 _REACH = 1e4
 
 
+def constant(value: Any) -> ca.MX:
+    """Return a value that has no derivative. `ca.stop_diff` would work all of it out again."""
+    given = ca.MX.sym("value", ca.MX(value).sparsity())
+    options = {"is_diff_in": [False], "is_diff_out": [False], "never_inline": True}
+    return ca.MX(ca.Function("constant", [given], [given], options)(value))
+
+
 def _rootfinder(equations: ca.Function, size: float) -> ca.Function:
     options = {"abstol": 0, "abstolStep": 1e-13 * size, "max_iter": 40}
     options |= {"error_on_fail": False, "show_eval_warnings": False}
@@ -130,7 +137,7 @@ class TangentGraph:
         """Return the weights for an integration that starts from a bundle."""
         now = ca.sqrt(bundle[:, 1:].T ** 2 @ scale**-2 / self.size)
         usual = self._worth * ca.norm_2(self._nominal_scale / scale) / self.size**0.5
-        return ca.stop_diff(_LOOSER * ca.fmax(now, usual), 1)
+        return constant(_LOOSER * ca.fmax(now, usual))
 
     def watched(self, changes: Any, *, sizes: bool = False) -> Any:
         """Return the part of changes in x (columns), or of their `sizes`, that has to die out."""
@@ -156,7 +163,7 @@ class TangentGraph:
         """Integrate a bundle by ``Variational.flow(**how)``. `duration` is a bundle too."""
         nx, (centre, scale) = self.nx, frame
         sizes = ca.vertcat(bundle[:nx, 0], centre[:nx], scale[:nx], self._nominal_scale[:nx])
-        reach = ca.stop_diff(_REACH * ca.norm_inf(sizes), 1)
+        reach = constant(_REACH * ca.norm_inf(sizes))
         constants = ca.vertcat(q, self.fixed(reach), duration)
         flow = self._equations[system].flow(**how)
         return ca.MX(flow(bundle, constants, centre, scale, self.weights(bundle, scale)))
@@ -172,12 +179,12 @@ class TangentGraph:
             return bundle
         x, unknown, constants, _, alg = system.symbolic()
         equations = ca.Function("alg", [unknown, ca.vertcat(x, constants)], [alg])
-        given = ca.stop_diff(ca.vertcat(bundle[:nx, :], q), 1)
+        given = constant(ca.vertcat(bundle[:nx, :], q))
         root = _rootfinder(equations, self._nominal_scale[nx:].max())
-        z = root(ca.stop_diff(z, 1), given[:, 0])
+        z = root(constant(z), given[:, 0])
         _, by_z, by_given = _with_jacobians(equations)(z, given[:, 0])
         dz = -ca.solve(by_z, ca.densify(by_given @ given[:, 1:]), "qr")
-        return ca.vertcat(bundle[:nx, :], ca.stop_diff(ca.horzcat(z, dz), 1))
+        return ca.vertcat(bundle[:nx, :], constant(ca.horzcat(z, dz)))
 
     def disturbed(self, bundle: Any, q: Any, times: Any, frame: Any, **how: Any) -> Any:
         """Return a starting bundle as it is at the end of the disturbance."""
