@@ -20,19 +20,21 @@ class Integrator:
         The CasADi integrator. The default is CVODES for an ODE and IDAS for a DAE.
     rtol : float, optional
         The error allowed in a step, as a fraction of each state's excursion. The default is
-        1e-10, except in safeguarded searches, where it follows from their ``tol``.
+        1e-10, except in searches, where it follows from their ``tol``.
     options : mapping, optional
         Raw options of the plugin. It sees scaled states, and time scaled to [0, 1]. Raw
         ``reltol`` and ``abstol`` can only tighten what `rtol` or the search asks for.
-    jit : bool, default False
-        Compile the equations with the C compiler ``$CC`` or ``cc``. Libraries are kept in
+    jit : bool, optional
+        Whether to compile the equations, with the C compiler ``$CC`` or ``cc``. By default large
+        equations are compiled once that pays, if there is a compiler; no number changes, and no
+        file is left. True compiles at once, and keeps the libraries in
         ``$XDG_CACHE_HOME/margins_casadi``, by default under ``~/.cache``.
     """
 
     plugin: str | None = None
     rtol: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    jit: bool = False
+    jit: bool | None = None
 
     def __post_init__(self) -> None:
         if self.plugin not in (None, "cvodes", "idas"):

@@ -9,6 +9,7 @@ import os
 import re
 import uuid
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,8 @@ def _described(options: Mapping[str, Any]) -> Any:
         described["method"] = [choice.name_of(method), method]
     else:
         described["method"] = _identity(method)
+    # Compiling when that pays gives the very numbers of not compiling.
+    described["integrator"] = replace(options["integrator"], jit=bool(options["integrator"].jit))
     described["qp"] = backend if isinstance(backend, str | None) else _identity(backend)
     return _storage.plain(described, _digest)
 

@@ -130,10 +130,10 @@ class Bracket:
         bracket.probes = {crossing.low: crossing.inside_run, crossing.high: crossing.outside_run}
         return bracket
 
-    def probe(self, s: float, rtol: float) -> Run:
+    def probe(self, s: float, rtol: float, *, brief: bool = True) -> Run:
         """Simulate at one place."""
         if s not in self.probes or self.probes[s].rtol > rtol:
-            self.probes[s] = self.runs.run(self.path.at(s), rtol)
+            self.probes[s] = self.runs.run(self.path.at(s), rtol, brief=brief)
             self._forget_motion()
         return self.probes[s]
 
@@ -268,7 +268,7 @@ def confirm(bracket: Bracket, width: float) -> Crossing:
         low, high = max(middle - half, 0.0), min(middle + half, path.end)
         tighter = max(rtol / TIGHTER, TIGHTEST_RTOL)
         bracket = Bracket(runs, path)
-        outside, inside = bracket.probe(high, tighter), bracket.probe(low, tighter)
+        outside, inside = (bracket.probe(s, tighter, brief=False) for s in (high, low))
         if inside.recovered and not outside.recovered:
             confirmed = bracket.crossing(low, high)
             confirmed.require_loss()

@@ -28,7 +28,7 @@ class GValue:
         runs = self._runs
         if np.array_equal(self.p, runs.space.nominal):
             return runs.check_nominal(self._rtol)
-        return runs.run(self.p, self._rtol) if runs.space.contains(self.p) else None
+        return runs.run(self.p, self._rtol, brief=False) if runs.space.contains(self.p) else None
 
     @property
     def recovers(self) -> bool:

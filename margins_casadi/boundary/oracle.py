@@ -84,7 +84,7 @@ class Oracle:
         """
         runs, p = self.runs, check.vector("p", p, self.space.m)
         require_within_bounds(runs.simulator.problem, p)
-        run = runs.run(p, runs.rtol_for(self.tol * self.space.distance(p), p))
+        run = runs.run(p, runs.rtol_for(self.tol * self.space.distance(p), p), brief=False)
         return trajectory_of(runs.simulator, run)
 
     def crossing(

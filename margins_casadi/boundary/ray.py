@@ -49,7 +49,7 @@ def _is_proportional(runs: Runs, direction: Array, radius: float, bracket: Brack
     for s in (radius, radius / 2):
         s = min(s, bracket.path.end) if bracket else s
         p = space.clip(space.nominal + s * direction)
-        found.append(run := runs.run(p, runs.loose_rtol(p)))
+        found.append(run := runs.run(p, runs.loose_rtol(p), brief=False))
         if bracket is not None and not run.recovered:
             bracket.probes[s] = run
     if not all(run.recovered for run in found):

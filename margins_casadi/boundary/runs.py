@@ -60,10 +60,10 @@ class Runs:
         """Return the integrator tolerance for a run that only explores."""
         return self.rtol_for(_EXPLORING * self.space.distance(p), p)
 
-    def run(self, p: Array, rtol: float) -> Run:
+    def run(self, p: Array, rtol: float, *, brief: bool = True) -> Run:
         """Simulate. A solver failure is tried once more, with other steps."""
         for attempt in (rtol, rtol / 10 if rtol > DEFAULT_RTOL else rtol * 10):
-            run = self.run_once(p, attempt)
+            run = self.run_once(p, attempt, brief=brief)
             if run.verdict.outcome is not Outcome.SOLVER_FAILURE or not run.phases:
                 break
         # A value is only run again to be more accurate, so the last word on it holds.
@@ -72,10 +72,11 @@ class Runs:
             self._unrecovered_runs[p.tobytes()] = (p, run.verdict)
         return run
 
-    def run_once(self, p: Array, rtol: float | None) -> Run:
+    def run_once(self, p: Array, rtol: float | None, *, brief: bool = False) -> Run:
         """Simulate, and remember nothing. With no `rtol` this is the loose nominal run."""
+        simulator = self.simulator
         with self.budget.spend("simulations"):
-            run = self.simulator.nominal_run if rtol is None else self.simulator.run(p, rtol)
+            run = simulator.nominal_run if rtol is None else simulator.run(p, rtol, brief=brief)
         if logger.isEnabledFor(logging.DEBUG):
             where, verdict = self.space.distance(p), run.verdict
             text = "run at distance %.9g, rtol %g: %s (%s)"
@@ -87,7 +88,7 @@ class Runs:
 
     def with_motion(self, run: Run) -> Run:
         """Return a run with its trajectory, repeating it exactly if that was dropped."""
-        return run if run.whole else self.run_once(run.p, run.rtol)
+        return run if run.whole else self.run_once(run.p, run.rtol, brief=run.brief)
 
     @cached_property
     def nominal(self) -> Run:
@@ -99,7 +100,7 @@ class Runs:
         self.reporter.stage("checking the nominal value")
         run = self.run_once(self.space.nominal, rtol)
         if not run.recovered and run.rtol > self.simulator.rtol:
-            run = self.run(self.space.nominal, self.simulator.rtol)
+            run = self.run(self.space.nominal, self.simulator.rtol, brief=False)
         if run.lost:
             raise Failure(
                 Status.NOMINAL_LOST,

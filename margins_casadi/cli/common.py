@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,7 +45,9 @@ def add_search_options(parser: ArgumentParser, tol: float | None = 1e-5) -> Any:
         "--time-limit", type=float, metavar="T", help="stop a search after T seconds"
     )
     group.add_argument("--rtol", type=float, help="the integrator's tolerance, at most")
-    group.add_argument("--jit", action="store_true", help="compile the model (needs a C compiler)")
+    group.add_argument(
+        "--jit", action=BooleanOptionalAction, help="compile the model (default: once that pays)"
+    )
     return group
 
 

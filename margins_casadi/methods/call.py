@@ -152,7 +152,8 @@ class Call:
         assert result.mechanism is not None
         may_be_chaotic = result.mechanism.kind in ("unidentified", "periodic_orbit")
         is_close = space.length(outside - point) <= _STURDY_GAP * rtol * space.length(point)
-        if not (may_be_chaotic or is_close):
+        is_checked = candidate.inside.rtol == candidate.outside.rtol == rtol
+        if is_checked or not (may_be_chaotic or is_close):
             return False
         return not (runs.run_once(point, rtol).recovered and runs.run_once(outside, rtol).lost)
 

@@ -18,8 +18,12 @@ from margins_casadi.model.numeric import DENSE_LIMIT, LU, Matrix, dense, generic
 Stability = Literal["stable", "marginal", "unstable"]
 # Up to this many states, all the eigenvalues cost less than the sparse test.
 _EIGENVALUE_LIMIT = 120
+# Up to this many, that test costs less by squaring a dense matrix, at most so often.
+_SQUARING_LIMIT, _MOST_SQUARINGS = 250, 20
 # Beyond this many, the leading mode is found by Arnoldi's method if that converges.
 _DENSE_MODES_LIMIT = 400
+# The shift of that matrix, as a share of the fastest rate, lies between the fast and slow modes.
+_CAYLEY_SHIFT = 0.03
 # A random vector has more than the first of these in every mode; the second ends the attempt.
 _ANNIHILATED, _DIVERGED = 1e-7, 1e12
 # Below this modulus Arnoldi's method may have missed the leading mode, so all are computed.
@@ -133,10 +137,25 @@ class Linearisation:
     @cached_property
     def stability(self) -> Stability:
         """Whether every mode decays."""
-        if self.nx > _EIGENVALUE_LIMIT and self.grows_slower_than(0.0):
+        if self.nx > _EIGENVALUE_LIMIT and (
+            self.grows_slower_than(0.0) if self.nx > _SQUARING_LIMIT else self._powers_vanish()
+        ):
             return "stable"
         growth, noise = self.leading.real, 1e-12 * self.fastest_rate
         return "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
+
+    def _powers_vanish(self) -> bool:
+        """Try to show that every mode decays: some power of the Cayley transform is small."""
+        shift = _CAYLEY_SHIFT * self.fastest_rate * np.eye(self.nx)
+        try:
+            power = LU(self.reduced - shift).solve(self.reduced + shift)
+        except np.linalg.LinAlgError:
+            return False
+        for _ in range(_MOST_SQUARINGS):
+            if not _ANNIHILATED < (size := np.abs(power).max()) < _DIVERGED:
+                return bool(size <= _ANNIHILATED)
+            power = power @ power
+        return False
 
     def grows_slower_than(self, rate: float) -> bool:
         """Try to show, with sparse solves only, that every eigenvalue's real part is below `rate`.

@@ -27,7 +27,7 @@ from margins_casadi.simulation.stepper import GRID
 from margins_casadi.trajectory import Outcome
 
 # At a loose tolerance BDF misjudges light damping, so a run that is still open after this many
-# segments goes on at this tolerance at most, unless it is receding.
+# segments goes on at this tolerance at most, unless it is receding or calming.
 _LONG_RUN, _LONG_RUN_RTOL = 12, 1e-8
 # How often one run may go from leaps back to plain simulation.
 _MOST_RESUMPTIONS = 2
@@ -54,12 +54,12 @@ class Monitors:
         for _ in self._motion(phase, segments):
             pass
 
-    def decide(self, segments: Segments) -> Verdict:
-        """Integrate what follows the disturbance until its fate is known."""
+    def decide(self, segments: Segments, *, brief: bool = False) -> Verdict:
+        """Integrate what follows the disturbance until its fate is known; see `Settling`."""
         after = len(self._model.phases)
         try:
             if self._model.settles:
-                return self._settle(segments, self._motion(after, segments))
+                return self._settle(segments, self._motion(after, segments), brief)
             self.go_through(after, segments)
         except Stopped as stop:
             return stop.verdict
@@ -85,7 +85,9 @@ class Monitors:
         self._far = max(self._far, FAR * float(np.abs(sizes).max()))
         return self._far
 
-    def _settle(self, segments: Segments, motion: Iterator[tuple[Array, Array]]) -> Verdict:
+    def _settle(
+        self, segments: Segments, motion: Iterator[tuple[Array, Array]], brief: bool
+    ) -> Verdict:
         """Follow the motion until one of the monitors of settling decides it."""
         course, far = Course(self._model, self._point, segments), self._escape_distance(segments)
         course.see(segments.record.start[None])
@@ -93,7 +95,9 @@ class Monitors:
         _stop_if(self.limits.at_rest(rest))
 
         tol = recovery.tol if isinstance(recovery, Settles) else Settles.tol
-        settling = Settling(course, tol, partial(self.limits.are_clear, equilibrium=rest))
+        is_clear = partial(self.limits.are_clear, equilibrium=rest)
+        # A horizon asks when the run has settled, and not only whether it will.
+        settling = Settling(course, tol, is_clear, brief=brief and np.isinf(self._point.times[-1]))
         slip, escape = PoleSlip(course, self._periods), Escape(course, far)
         slacks = partial(self.limits.shares, equilibrium=rest)
         aids = Aids(settling, slacks, partial(self._resume, segments), far)
@@ -105,7 +109,7 @@ class Monitors:
                 verdict = oscillation.review() or averaging.review()
             if verdict:
                 return verdict
-            if course.count >= _LONG_RUN and not course.is_receding:
+            if course.count >= _LONG_RUN and not (course.is_receding or segments.is_calming):
                 segments.rtol = min(segments.rtol, _LONG_RUN_RTOL)
         reason = f"it has not settled by the horizon {self._point.times[-1]:g}: lengthen it"
         return Verdict(Outcome.UNDECIDED, reason)

@@ -13,7 +13,7 @@ from margins_casadi.model.linearisation import Linearisation
 from margins_casadi.model.newton import uncertainty
 from margins_casadi.recovery.course import Course
 from margins_casadi.recovery.trap import MODAL_LIMIT, Basin
-from margins_casadi.simulation.run import Verdict
+from margins_casadi.simulation.run import TAIL, Verdict
 from margins_casadi.trajectory import Outcome
 
 # From this segment on, a trap is looked for at each review, however large the motion still is.
@@ -23,6 +23,9 @@ _PATIENCE = 14
 _SHRUNK_AT_A_KINK = 1e-6
 # Two roots that Newton's method found are one if they agree to this.
 _SAME_ROOT = 1e-9
+# A brief run looks for its trap from this many tol on, and again whenever its motion has shrunk by
+# that factor.
+_EARLY, _BETWEEN_TRIES = 50.0, 2.0
 # Once focused, the integrator resolves a motion this many times the present one.
 _FOCUS = 3.0
 
@@ -36,13 +39,15 @@ class Settling:
     Evidence: the run is inside a `trap` about a stable equilibrium, and the trap is within the
     limits. On a curved family of equilibria, the neighbours have traps too. Where the equations
     have a kink at rest, it has instead shrunk a millionfold, into the range where they look the
-    same at every scale.
+    same at every scale. A `brief` run ends as soon as it is trapped, and any other is followed
+    down to `tol` first.
 
     Assumes: what `trap` assumes; and at a kink, that the linearisation's stability is real.
     """
 
-    def __init__(self, course: Course, tol: float, is_clear: Clearance) -> None:
+    def __init__(self, course: Course, tol: float, is_clear: Clearance, *, brief: bool) -> None:
         self._course, self._tol, self._is_clear = course, tol, is_clear
+        self._next_try = min(_EARLY * tol, TAIL) if brief and not course.freedom.curved else 0
 
     def see(self, points: Array) -> Verdict | None:
         """Take in a segment, and return the verdict if it decides the run."""
@@ -53,6 +58,8 @@ class Settling:
         amplitudes = np.ptp(recent[:, :nx], axis=0) / 2
         is_still = (amplitudes <= near).all()
         is_due = course.is_under_review and course.count >= _PATIENCE and nx <= MODAL_LIMIT
+        if not (is_near or is_due) and (verdict := self._decide_early(recent)):
+            return verdict
         if not (is_near or is_still or is_due):
             return None
         basins = [] if course.freedom.curved or not (is_near or is_due) else [self.target_basin()]
@@ -68,6 +75,14 @@ class Settling:
                 self._focus(basin, recent)
                 break
         return None
+
+    def _decide_early(self, recent: Array) -> Verdict | None:
+        course = self._course
+        share = (np.abs(recent - course.target)[:, : course.nx] / course.sizes).max()
+        if not share < self._next_try:
+            return None
+        self._next_try = share / _BETWEEN_TRIES
+        return self.decide(self.target_basin(), recent)
 
     def target_basin(self) -> Basin:
         """Return the basin in which the run has to end."""

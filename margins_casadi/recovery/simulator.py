@@ -161,8 +161,10 @@ class Simulator:
         )
         return Segments(self.stepper(system), scaling, point.q, start, rtol, scales.length)
 
-    def run(self, p: Array, rtol: float, scales: NominalScales | None = None) -> Run:
-        """Simulate at `p`."""
+    def run(
+        self, p: Array, rtol: float, scales: NominalScales | None = None, *, brief: bool = False
+    ) -> Run:
+        """Simulate at `p`. A `brief` run is wanted for its verdict, and ends once that is known."""
         records, monitors = list[PhaseRecord](), None
         with np.errstate(all="ignore"):
             point = self.model.at(p)
@@ -171,7 +173,8 @@ class Simulator:
                     raise Stopped(_no_equilibrium(point))
                 self._check(point)
                 monitors = self._monitors(point)
-                verdict = self._integrate(point, rtol, scales, monitors, records)
+                after = self._disturb(point, rtol, scales, monitors, records)
+                verdict = monitors.decide(after, brief=brief)
             except Stopped as stop:
                 verdict = stop.verdict
             except np.linalg.LinAlgError as error:
@@ -186,7 +189,7 @@ class Simulator:
             reason = f"{verdict.reason} of phase {len(records)} of the disturbance"
             verdict = replace(verdict, reason=reason) if verdict.phase >= 0 else verdict
         approach = monitors.limits.approach if monitors else None
-        return Run(p, rtol, verdict, point, t, states, tuple(records), approach)
+        return Run(p, rtol, verdict, point, t, states, tuple(records), approach, brief)
 
     def _check(self, point: OperatingPoint) -> None:
         if not np.isfinite(point.start).all() or not np.isfinite(point.times[:-1]).all():
@@ -201,15 +204,15 @@ class Simulator:
         if stability == "marginal":
             raise Stopped(Verdict(Outcome.UNDECIDED, "the equilibrium is marginally stable"))
 
-    def _integrate(
+    def _disturb(
         self,
         point: OperatingPoint,
         rtol: float,
         scales: NominalScales | None,
         monitors: Monitors,
         records: list[PhaseRecord],
-    ) -> Verdict:
-        """Go through the phases and what follows, adding to `records`."""
+    ) -> Segments:
+        """Go through the phases, adding to `records`, and return what follows, not yet begun."""
         state, previous = point.start, None
         for phase, system in enumerate(self.systems):
             state = self._switch(previous, system, state, point)
@@ -218,7 +221,7 @@ class Simulator:
             if phase < len(self.model.phases):
                 monitors.go_through(phase, segments)
             state, previous = segments.record.end, system
-        return monitors.decide(segments)
+        return segments
 
     def _switch(
         self, old: System | None, new: System, state: Array, point: OperatingPoint

@@ -1,4 +1,4 @@
-"""Compilation of CasADi Functions to machine code, with a cache on disk."""
+"""Compilation of CasADi Functions to machine code: when asked for, or once it pays."""
 
 from __future__ import annotations
 
@@ -9,29 +9,101 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
+import numpy as np
+
+from margins_casadi._quiet import quiet
+from margins_casadi.model.numeric import Buffered, generic_signed
 
 _FLAGS = ["-O1", "-fPIC", "-shared"]
+# These compile in a third of the time, and keep every rounding of CasADi's own evaluation.
+_QUICK_FLAGS = ["-Og", "-ffp-contract=off", "-fPIC", "-shared"]
+# Compiling takes as long as it saves in this many calls, whatever the Function's size.
+_BREAK_EVEN = 60_000
+# With fewer instructions, the cost is the call's. With more, a compiler needs gigabytes.
+_FEWEST_INSTRUCTIONS, _MOST_INSTRUCTIONS = 1000, 200_000
+# The statistic of SUNDIALS that counts each Function's calls in the last integration.
+_COUNTED_BY = {"daeF": "nfevals", "jacF": "nlinsetups", "daeB": "nfevalsB", "quadB": "nstepsB"}
+# A compiled Function is compared with its original at this many points.
+_COMPARISONS = 8
 
 
 def compiled(functions: dict[str, ca.Function]) -> dict[str, ca.Function]:
-    """Return compiled versions of `functions`, which are keyed by their names."""
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    generator = ca.CodeGenerator("equations.c")
-    for function in functions.values():
-        generator.add(function)
-    source = generator.dump()
-    key = hashlib.sha256(repr((source, compiler, _FLAGS, platform.machine())).encode())
+    """Return compiled versions of `functions`, which are keyed by their names, from a cache."""
+    source = _source(*functions.values())
+    key = hashlib.sha256(repr((source, _compiler(), _FLAGS, platform.machine())).encode())
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "margins_casadi"
     library = folder / f"{key.hexdigest()[:32]}.so"
     if not library.exists():
-        _build(compiler, source, library)
+        _build(source, _FLAGS, library)
     return {name: ca.external(name, str(library)) for name in functions}
 
 
-def _build(compiler: list[str], source: str, library: Path) -> None:
+class Tally:
+    """Counts the calls of an integrator's Functions, and compiles each when it has broken even.
+
+    So the time is at most twice that of the best choice with hindsight.
+    """
+
+    def __init__(self) -> None:
+        self._calls: Counter[str] = Counter()
+
+    def add(
+        self, functions: dict[str, ca.Function], stats: dict[str, Any]
+    ) -> dict[str, ca.Function]:
+        """Take in the statistics of an integration, and return what is newly compiled."""
+        found = {}
+        for name, function in functions.items():
+            before = self._calls[name]
+            self._calls[name] += stats.get(_COUNTED_BY[name], 0)
+            if before < _BREAK_EVEN <= self._calls[name] and (twin := _twin(function)) is not None:
+                found[name] = twin
+        return found
+
+
+def _twin(function: ca.Function) -> ca.Function | None:
+    """Return a compiled Function that gives the same bits, if one is worth having and to be had."""
+    is_plain = function.is_a("SXFunction") and not function.get_function()
+    if not is_plain or not _FEWEST_INSTRUCTIONS <= function.n_instructions() <= _MOST_INSTRUCTIONS:
+        return None
+    try:
+        with quiet(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            library = Path(folder, "equations.so")
+            _build(_source(function), _QUICK_FLAGS, library)
+            twin = ca.external(function.name(), str(library))
+    except (ValueError, OSError, RuntimeError):
+        return None
+    return twin if _agree(function, twin) else None
+
+
+def _agree(function: ca.Function, twin: ca.Function) -> bool:
+    one, other = Buffered(function), Buffered(twin)
+    for k in range(_COMPARISONS):
+        point = [generic_signed(_COMPARISONS, it.size)[k] for it in one.inputs]
+        point = [np.abs(it) for it in point] if k % 2 else point
+        values = (np.concatenate(it(*point)) for it in (one, other))
+        if not np.array_equal(next(values), next(values), equal_nan=True):
+            return False
+    return True
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
+def _source(*functions: ca.Function) -> str:
+    generator = ca.CodeGenerator("equations.c")
+    for function in functions:
+        generator.add(function)
+    return str(generator.dump())
+
+
+def _build(source: str, flags: list[str], library: Path) -> None:
+    compiler = _compiler()
     if shutil.which(compiler[0]) is None:
         raise ValueError(
             f"jit=True needs a C compiler, and {compiler[0]!r} was not found: install gcc or "
@@ -42,7 +114,7 @@ def _build(compiler: list[str], source: str, library: Path) -> None:
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         code, built = Path(scratch, "equations.c"), Path(scratch, "equations.so")
         code.write_text(source)
-        command = [*compiler, *_FLAGS, str(code), "-o", str(built), "-lm"]
+        command = [*compiler, *flags, str(code), "-o", str(built), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
             reason = (done.stderr.strip().splitlines() or ["no message"])[-1]

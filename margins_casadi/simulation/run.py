@@ -14,6 +14,9 @@ from margins_casadi.model.model import OperatingPoint
 from margins_casadi.simulation.scaling import Frame
 from margins_casadi.trajectory import Outcome
 
+# A brief run may leave out its tail: the motion below this share of its excursion.
+TAIL = 0.05
+
 Cause = Literal[
     "", "fold", "unstable", "family", "limit", "slip", "escape", "singularity", "rest", "cycle"
 ]
@@ -113,12 +116,15 @@ class Run:
     states: Array
     phases: tuple[PhaseRecord, ...] = ()
     approach: Approach | None = None
+    brief: bool = False
     whole: bool = True
 
     @cached_property
     def area(self) -> Array:
-        """The integral over time of each variable's distance from the equilibrium."""
-        return np.asarray(np.diff(self.t) @ np.abs(self.states[1:] - self.operating.equilibrium))
+        """The integral over time of each variable's distance from the equilibrium, less its tail."""
+        distances = np.abs(self.states - self.operating.equilibrium)
+        beyond = np.maximum(distances[1:] - TAIL * distances.max(axis=0), 0)
+        return np.asarray(np.diff(self.t) @ beyond)
 
     def without_motion(self) -> Run:
         """Return all but the trajectory, which takes the memory."""

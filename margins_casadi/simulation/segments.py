@@ -42,6 +42,8 @@ _HELD = 1 / 2
 _BETWEEN_REVIEWS = 4
 # Segments that could grow by less than this factor are kept short by something.
 _FREE_GROWTH = 2.0
+# The trend of their lengths is that of this many.
+_TREND = 4
 # The slope at a cusp is compared over a step, and over this many times that step.
 _WIDER = 1e3
 # Ringing changes the sign of the second difference at least this often in a segment.
@@ -89,6 +91,12 @@ class Segments:
     def collapsed(self) -> bool:
         """Whether the segments have shrunk to a small part of what they were."""
         return self.length < _COLLAPSED * self._longest
+
+    @property
+    def is_calming(self) -> bool:
+        """Whether the segments still lengthen, as they do not while an oscillation lingers."""
+        recent = self.record.segments[-_TREND:]
+        return recent[-1].length > _FREE_GROWTH * recent[0].length
 
     def restarted(self, state: Array) -> Segments:
         """Return an integration like this one, at its present pace, from another state."""

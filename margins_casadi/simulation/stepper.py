@@ -6,6 +6,7 @@ duration are its parameters, so one integrator serves every run, whatever the un
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,14 +18,16 @@ from margins_casadi._quiet import cause, quiet
 from margins_casadi.integrator import Integrator
 from margins_casadi.model.numeric import Buffered
 from margins_casadi.model.system import System
-from margins_casadi.simulation.jit import compiled
+from margins_casadi.simulation.jit import Tally, compiled
 from margins_casadi.simulation.scaled import Scaled, guard_mix
 from margins_casadi.simulation.scaling import Frame
 
 # Output points of one call.
 GRID = 64
-# Whatever max_num_steps says, the backward pass gets 500 steps between two checkpoints.
-_ADJOINT_OPTIONS = {"steps_per_checkpoint": 12, "max_step_size": 1 / GRID}
+# Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but whatever
+# max_num_steps says, the backward pass gets only 500 steps between two.
+_FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 250, 12
+_ADJOINT_OPTIONS = {"steps_per_checkpoint": _MANY_CHECKPOINTS, "max_step_size": 1 / GRID}
 # Steps between two output points: of a call that may be repeated with a shorter length, and of
 # any other. They bound the time that a call without headway takes.
 FEW_STEPS, MANY_STEPS = 300, 20_000
@@ -48,8 +51,9 @@ class Output:
 class Kind(NamedTuple):
     """What tells one integrator of a system from another.
 
-    One for the `adjoint` has a single output. One with few `max_steps` gives up early, so that
-    the caller can shorten its segment.
+    One for the `adjoint` has a single output, and may go `backward` too, from checkpoints that
+    many steps apart. One with few `max_steps` gives up early, so that the caller can shorten its
+    segment.
     """
 
     rtol: float
@@ -59,6 +63,12 @@ class Kind(NamedTuple):
     damped: bool = False
     smoothed: bool = False
     adams: bool = False
+    backward: int = 0
+
+    @property
+    def equations(self) -> tuple[bool, float]:
+        """What tells its equations from those of another kind."""
+        return self.adjoint, self.width
 
     @property
     def width(self) -> float:
@@ -88,7 +98,7 @@ class Stepper:
         self._oracles: dict[tuple[bool, float], ca.Function] = {}
         self._derived: dict[tuple[bool, float], dict[str, ca.Function]] = {}
         self._calls: dict[Kind, Buffered] = {}
-        self._reverse_calls: dict[Kind, Buffered] = {}
+        self._tallies: defaultdict[tuple[bool, float], Tally] = defaultdict(Tally)
 
     def _dae(self, has_guard: bool, width: float) -> dict[str, Any]:
         kind, nx, size = self.system.kind, self.system.nx, self.scaled.size
@@ -130,16 +140,26 @@ class Stepper:
 
     def _call(self, kind: Kind) -> Buffered:
         if kind not in self._calls:
-            # The Jacobian is the costly part, and is the same at every tolerance.
-            key = kind.adjoint, kind.width
-            if key not in self._derived:
-                first = self.build(self._dae(*key), kind)
-                derived = {name: first.get_function(name) for name in ("daeF", "jacF")}
+            # The derivatives are the costly part, and are the same at every tolerance.
+            if (key := kind.equations) not in self._derived:
+                first = self.build(self._dae(*key), kind, nadj=int(kind.adjoint))
+                names = ("daeF", "jacF", "daeB", "quadB") if kind.adjoint else ("daeF", "jacF")
+                derived = {name: first.get_function(name) for name in names}
                 self._oracles[key] = first.oracle()
                 self._derived[key] = compiled(derived) if self.settings.jit else derived
-            integrator = self.build(self._oracles[key], kind, cache=self._derived[key])
-            self._calls[kind] = Buffered(integrator)
+            options = {"cache": self._derived[key], "nadj": int(kind.backward > 0)}
+            if kind.backward:
+                options["steps_per_checkpoint"] = kind.backward
+            self._calls[kind] = Buffered(self.build(self._oracles[key], kind, **options))
         return self._calls[kind]
+
+    def _compile_if_it_pays(self, kind: Kind, stats: dict[str, Any]) -> None:
+        key = kind.equations
+        if self.settings.jit is None and (
+            faster := self._tallies[key].add(self._derived[key], stats)
+        ):
+            self._derived[key] |= faster
+            self._calls = {it: call for it, call in self._calls.items() if it.equations != key}
 
     def _tolerances(self, rtol: float) -> dict[str, Any]:
         """Return the plugin's tolerances. Raw ones may only tighten them: verdicts rest on them."""
@@ -178,6 +198,7 @@ class Stepper:
             reached = int(np.argmin(np.r_[good, False]))
             return Output(states[:reached], failure=failure or "the solution is not finite")
         stats = call.buffer.stats()
+        self._compile_if_it_pays(kind, stats)
         return Output(states, stats["nsteps"], stats["hlast"], stats["qlast"])
 
     def pull_back(
@@ -185,20 +206,26 @@ class Stepper:
     ) -> tuple[Array, Array]:
         """Return the gradient of ``seed @ x(1)`` with respect to x(0) and to q, by the adjoint."""
         kind = Kind(rtol, adjoint=True, z_follows=frame.z_follows, smoothed=frame.smoothed)
-        forward = self._call(kind)
-        if kind not in self._reverse_calls:
-            with quiet():
-                self._reverse_calls[kind] = Buffered(forward.function.reverse(1))
-        call, nx, scale = self._reverse_calls[kind], self.system.nx, frame.scale
+        nx, scale = self.system.nx, frame.scale
         x, z, p = self.scaled.arguments(state, q, frame)
         seed = (seed * scale[:nx])[self.scaled.order[:nx]]
         # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
         # tolerance above its rounding error.
         size = (np.abs(seed).max() or 1.0) * max(1.0, 1e-8 / rtol)
-        call.inputs[call.function.index_in("adj2_xf")][:nx] = seed / size
+        arguments = np.r_[x, 0], z, p, np.zeros(0), np.r_[seed / size, 0]
         with quiet():
             # The adjoint's forward pass has no limit on its steps. This one, over the same steps,
             # has, and raises where that would never end.
-            forward(np.r_[x, 0], z, p)
-            by_x, _, by_p, *_ = call(np.r_[x, 0], z, p)
-        return size * by_x[self.scaled.unorder[:nx]] / scale[:nx], size * by_p[: q.size]
+            self._outputs(kind, *arguments[:3])
+            try:
+                found = self._outputs(kind._replace(backward=_FEW_CHECKPOINTS), *arguments)
+            except RuntimeError:
+                found = self._outputs(kind._replace(backward=_MANY_CHECKPOINTS), *arguments)
+        by_x = found["adj_x0"][self.scaled.unorder[:nx]]
+        return size * by_x / scale[:nx], size * found["adj_p"][: q.size]
+
+    def _outputs(self, kind: Kind, *arguments: Array) -> dict[str, Array]:
+        call = self._call(kind)
+        found = dict(zip(call.function.name_out(), call(*arguments), strict=True))
+        self._compile_if_it_pays(kind, call.buffer.stats())
+        return found
