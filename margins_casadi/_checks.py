@@ -79,6 +79,21 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
+def jobs(value: Any) -> int:
+    """Return a number of processes, for which -1 is one for each core."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not (value >= 1 or value == -1)
+    ):
+        raise ValueError(f"jobs must be at least 1, or -1 for all cores, not {value!r}")
+    if value != -1:
+        return int(value)
+    import joblib  # here, to keep `import margins_casadi` quick
+
+    return int(joblib.cpu_count())
+
+
 def switch(name: str, value: Any) -> bool:
     """Return `value`, which is True or False."""
     if not isinstance(value, bool | np.bool_):

@@ -6,8 +6,10 @@ to remember it, and `checkpoint` raises it again.
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -83,3 +85,15 @@ def interruptible() -> Iterator[None]:
             raise_pending()
         finally:
             _state.raised.clear()
+
+
+def exit_with(parent: int) -> None:
+    """End this worker when the process that it works for is killed; joblib would leave it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if all(thread.name != "margins-watch" for thread in threading.enumerate()):
+        threading.Thread(target=watch, name="margins-watch", daemon=True).start()

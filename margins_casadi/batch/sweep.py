@@ -7,10 +7,10 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import islice
-from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
 
+from margins_casadi import _checks as check
 from margins_casadi._interrupts import interruptible, raise_pending
 from margins_casadi.batch import worker
 from margins_casadi.batch.store import Store
@@ -69,10 +69,8 @@ def sweep(
 
     if not isinstance(problems, Mapping):
         raise ValueError(f"problems must map names to Problems, not be a {type(problems).__name__}")
-    if jobs is not None and (
-        isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (jobs >= 1 or jobs == -1)
-    ):
-        raise ValueError(f"jobs must be at least 1, or -1 for all cores, not {jobs!r}")
+    if jobs is not None:
+        check.jobs(jobs)
     if search_options.pop("error_on_fail", False):
         raise ValueError("a sweep returns its failures as results: drop error_on_fail")
     options = complete_options(worker.search_for(search_options), search_options)

@@ -7,8 +7,6 @@ import pickle
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from margins_casadi import _storage
+from margins_casadi._interrupts import exit_with
 from margins_casadi._quiet import cause
 from margins_casadi.methods.searches import boundary_point, safety_margin
 from margins_casadi.problem import Problem
@@ -55,7 +54,7 @@ def solve(problem: Problem, options: Mapping[str, Any]) -> Result:
 def solve_packed(key: int, case: bytes, parent: int | None, alone: bool) -> tuple[int, Result]:
     """Run a pickled case, in a process of its own if it must be `alone`."""
     if parent == os.getppid():
-        _exit_with(parent)
+        exit_with(parent)
     try:
         return key, _solve_alone(case) if alone else solve(*pickle.loads(case))
     except Exception as error:
@@ -78,19 +77,7 @@ def _solve_alone(case: bytes) -> Result:
     return failed(": ".join([f"the case killed its worker (exit status {done.returncode})", *last]))
 
 
-def _exit_with(parent: int) -> None:
-    """End this worker when the process that it works for is killed; joblib would leave it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if all(thread.name != "margins-watch" for thread in threading.enumerate()):
-        threading.Thread(target=watch, name="margins-watch", daemon=True).start()
-
-
 def main() -> None:
     """Solve the case on standard input, and save its result to the file named first."""
-    _exit_with(os.getppid())
+    exit_with(os.getppid())
     solve_packed(0, sys.stdin.buffer.read(), None, False)[1].save(sys.argv[1])

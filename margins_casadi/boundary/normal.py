@@ -6,6 +6,8 @@ tells the two sides apart is the normal. Its sign comes from the crossing itself
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from margins_casadi._checks import Array
@@ -34,7 +36,8 @@ def normal_from_sensitivities(runs: Runs, crossing: Crossing) -> Array | None:
     inside, outside = runs.with_motion(crossing.inside_run), runs.with_motion(crossing.outside_run)
     try:
         with np.errstate(all="ignore"), runs.budget.spend("sensitivities"):
-            gradient = _gradient(runs, inside, outside)
+            key = tuple((it.p.tobytes(), it.rtol, it.brief) for it in (inside, outside))
+            gradient = runs.unless_ready(key, partial(_gradient, runs, inside, outside))
     except (DerivativeError, np.linalg.LinAlgError):
         return None
     if not np.isfinite(gradient).all() or not (outward := gradient @ (outside.p - inside.p)):

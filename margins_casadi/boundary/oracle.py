@@ -50,7 +50,7 @@ class Oracle:
     """
 
     def __init__(self, runs: Runs, backend: QPBackend) -> None:
-        self.runs, self.space, self._backend = runs, runs.space, backend
+        self.runs, self.space, self.backend = runs, runs.space, backend
         self.nominal, self.names, self.metric = (
             self.space.nominal,
             self.space.names,
@@ -195,7 +195,7 @@ class Oracle:
             upper=(space.upper - space.nominal) * units / size,
         )
         with self.runs.budget.spend("qp"):
-            x = solve_checked(self._backend, qp)
+            x = solve_checked(self.backend, qp)
         p = space.clip(space.nominal + x * size / units)
         # Rounding must not leave an active bound just inactive.
         p = np.where(x >= qp.upper - ON_BOUND, space.upper, p)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,6 +32,8 @@ _LOOSEST_TO_SETTLE, _LOOSEST = 1e-5, 1e-4
 # A run that only explores may misplace the boundary by this share of its distance.
 _EXPLORING = 0.2
 
+Done = TypeVar("Done")
+
 
 class Runs:
     """Makes the runs of one search, and remembers each value that did not recover."""
@@ -42,6 +46,16 @@ class Runs:
         self.caution = 1.0
         self._unrecovered_runs: dict[bytes, tuple[Array, Verdict]] = {}
         self._last_recovered: Array | None = None
+        # Work that another process has done, by its arguments; that one `keeps_all` it does here.
+        self.ready: dict[Hashable, Any] = {}
+        self.keeps_all = False
+
+    def unless_ready(self, key: Hashable, work: Callable[[], Done]) -> Done:
+        """Return the result of some work, which must depend on the `key` alone."""
+        done: Done = self.ready[key] if key in self.ready else work()
+        if self.keeps_all:
+            self.ready[key] = done
+        return done
 
     def rtol_for(self, width: float, p: Array) -> float:
         """Return an integrator tolerance that places the boundary near `p` well within `width`."""
@@ -76,7 +90,11 @@ class Runs:
         """Simulate, and remember nothing. With no `rtol` this is the loose nominal run."""
         simulator = self.simulator
         with self.budget.spend("simulations"):
-            run = simulator.nominal_run if rtol is None else simulator.run(p, rtol, brief=brief)
+            if rtol is None:
+                run = simulator.nominal_run
+            else:
+                key = p.tobytes(), rtol, brief
+                run = self.unless_ready(key, partial(simulator.run, p, rtol, brief=brief))
         if logger.isEnabledFor(logging.DEBUG):
             where, verdict = self.space.distance(p), run.verdict
             text = "run at distance %.9g, rtol %g: %s (%s)"

@@ -31,6 +31,9 @@ def register(commands: Any) -> None:
     starts.add_argument(
         "--start", action="append", metavar="D", help=f"your own start: {_DIRECTION}"
     )
+    group.add_argument(
+        "--jobs", type=int, default=1, metavar="N", help="processes for the starts (-1: all cores)"
+    )
 
     _, group = _add_search(commands, "point", "find the boundary along one direction", _point)
     group.add_argument(
@@ -157,7 +160,8 @@ def _draw(problem: Problem, answer: Result | Curve, ax: Any) -> None:
 
 def _margin(arguments: Namespace) -> int:
     starts = [_numbers(text) for text in arguments.start] if arguments.start else arguments.starts
-    return _search(arguments, _problem(arguments), safety_margin, qp=arguments.qp, starts=starts)
+    options = {"qp": arguments.qp, "starts": starts, "jobs": arguments.jobs}
+    return _search(arguments, _problem(arguments), safety_margin, **options)
 
 
 def _point(arguments: Namespace) -> int:

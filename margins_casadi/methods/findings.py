@@ -43,6 +43,8 @@ class Findings:
         self.minima: list[Minimum] = []
         self._failures: list[tuple[float, Failure]] = []
         self._dead_ends: list[Array] = []
+        # Where each step of the descents that are over was aimed, whitened and of length 1.
+        self._aims: list[Array] = []
 
     @property
     def least_distance(self) -> float:
@@ -83,6 +85,10 @@ class Findings:
             self.minima = [*others, new]
         self.planes.append(plane)
 
+    def add_trail(self, planes: list[TangentPlane]) -> None:
+        """Keep the planes from which a descent went on, to a minimum or to a known basin."""
+        self._aims += [unit(self._space.whitened(plane.projection)) for plane in planes]
+
     def add_dead_end(self, plane: TangentPlane, failure: Failure) -> None:
         """Keep the place at which a descent failed, and why."""
         self._dead_ends.append(plane.p)
@@ -101,6 +107,8 @@ class Findings:
             is_same_basin = aim @ unit(space.whitened(known.plane.p)) > _SAME_BASIN
             if is_same_basin and furthest >= known.distance:
                 return True
+        if any(aim @ other > _SAME_BASIN for other in self._aims):
+            return True
         allowance = _PURSUED
         if len(self.minima) > _MOST_ALTERNATIVES:
             allowance = 1 + min(plane.stationarity, _MOST_CURVED) + plane.width

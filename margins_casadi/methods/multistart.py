@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import sliding
 from margins_casadi.boundary.scan import scan
 from margins_casadi.boundary.space import unit
-from margins_casadi.methods import starts
+from margins_casadi.methods import screening, starts
 from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.outward import first_plane
+from margins_casadi.methods.rehearsal import Rehearsals
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.results import Status
 
@@ -33,44 +36,54 @@ _SURVEYED = 1e-3
 # The boundary is too tangled if this many answers in turn have a lost value nearer still.
 _MOST_RECHECKS = 12
 
-Planes = Iterator[TangentPlane]
+Descent = Callable[["MultiStart", TangentPlane], None]
 
 
 class MultiStart:
-    """Yields the tangent planes to descend from. Each descent is added to `findings` at once.
+    """Chooses the tangent planes from which to `descend`, which adds each end to `findings`.
 
     `given` holds the user's directions, of length 1, or how many of ours to use, or None.
     """
 
-    def __init__(self, oracle: Oracle, given: list[Array] | int | None, *, scan: bool) -> None:
+    def __init__(
+        self,
+        oracle: Oracle,
+        given: list[Array] | int | None,
+        descend: Descent,
+        rehearsals: Rehearsals,
+        *,
+        scan: bool,
+    ) -> None:
         self._oracle, self._runs, self._space = oracle, oracle.runs, oracle.space
         self._given, self._scans = given, scan
+        self._descend, self._rehearsals = descend, rehearsals
         self.findings = Findings(oracle)
         self._directions = starts.Directions(self._runs, given if isinstance(given, list) else None)
         self._postponed: list[TangentPlane] = []
         self._may_postpone = False
 
-    def __iter__(self) -> Planes:
+    def run(self) -> None:
+        """Go through all the starts."""
         given, stage = self._given, self._runs.reporter.stage
         stage("looking for the boundary")
         self._may_postpone = not isinstance(given, list) and given != 1
-        yield first_plane(self._runs, self._directions, self.findings)
+        self._descend(self, first_plane(self._runs, self._directions, self.findings))
         self._may_postpone = False
         if isinstance(given, list):
-            yield from self._pursue(self._test(self._directions, _FOLLOWED))
+            self._pursue(self._test(self._directions, _FOLLOWED))
         elif given != 1:
             chosen = list(self._directions)[:given]
             stage("trying other starts")
-            yield from self._pursue([*self._test(chosen, _TESTED), *self._postponed])
+            self._pursue([*self._test(chosen, _TESTED), *self._postponed])
         if given is None:
-            yield from self._unexplored_faces()
-            yield from self._opposite_faces()
+            self._unexplored_faces()
+            self._opposite_faces()
         if given is None and self._scans:
             stage("scanning inside the margin")
-            yield from self._scan_interior()
-            yield from self._survey()
+            self._scan_interior()
+            self._survey()
         stage("scanning the answer's ray")
-        yield from self._recheck()
+        self._recheck()
 
     def should_abandon(self, plane: TangentPlane, trials: int) -> bool:
         """Say whether a descent that has got to this plane should stop."""
@@ -81,38 +94,74 @@ class MultiStart:
             return True
         return self.findings.is_hopeless(plane)
 
-    def _pursue(self, planes: list[TangentPlane]) -> Planes:
-        """Yield each plane that comes near enough, nearest first."""
-        for plane in sorted(planes, key=lambda it: self._space.distance(it.projection)):
-            if not self.findings.is_hopeless(plane):
-                yield plane
+    def _pursue(self, planes: list[TangentPlane]) -> None:
+        """Descend from each plane that comes near enough, nearest first."""
+        planes = sorted(planes, key=lambda it: self._space.distance(it.projection))
+        self._rehearsals.map(self._descend_unless_hopeless, planes)
 
-    def _start_on(self, bracket: Bracket) -> Planes:
+    def _descend_unless_hopeless(self, plane: TangentPlane) -> None:
+        if not self.findings.is_hopeless(plane):
+            self._descend(self, plane)
+
+    def _start_on(self, bracket: Bracket) -> None:
         if (plane := self.findings.linearise(bracket)) is not None:
-            yield plane
+            self._descend(self, plane)
 
     def _bracket(self, path: Path) -> Bracket:
         return Bracket(self._runs, path, self._runs.nominal)
 
     def _test(self, directions: Iterable[Array], reach: float) -> list[TangentPlane]:
         """Test new directions out to `reach` margins; return the planes of those that are lost."""
-        tested, found = self._directions.tested, []
+        tested, new = self._directions.tested, []
         for direction in directions:
-            if any(direction @ other > _SAME_START for other in tested):
-                continue
-            tested.append(direction)
-            margin = self.findings.least_distance
-            bracket = self._bracket(self._directions.path(direction, _TESTED * margin))
-            factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
-            places = (bracket.path.reach(self._space, factor * margin) for factor in factors)
-            if not all(bracket.explore(s).recovered for s in places):
-                found.append(self.findings.linearise(bracket, 2 * COARSE))
+            if not any(direction @ other > _SAME_START for other in tested):
+                tested.append(direction)
+                new.append(direction)
+        screens = len(new) >= screening.MANY_STARTS and reach == _TESTED
+        if not screens:
+            return self._test_each(new, reach, screens)
+        axes = [it for it in new if starts.is_axis(self._space, it)]
+        others = [it for it in new if not starts.is_axis(self._space, it)]
+        found = self._test_each(others, reach, screens)
+        return found + self._test_each(self._suspects(axes), reach, screens)
+
+    def _test_each(
+        self, directions: list[Array], reach: float, screens: bool
+    ) -> list[TangentPlane]:
+        found = self._rehearsals.map(partial(self._test_one, reach, screens), directions)
         return [plane for plane in found if plane is not None]
+
+    def _test_one(self, reach: float, screens: bool, direction: Array) -> TangentPlane | None:
+        margin = self.findings.least_distance
+        bracket = self._bracket(self._directions.path(direction, _TESTED * margin))
+        factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
+        places = (bracket.path.reach(self._space, factor * margin) for factor in factors)
+        if all(bracket.explore(s).recovered for s in places):
+            return None
+        if screens and screening.is_explained(self._space, self.findings.planes, bracket):
+            return None
+        return self.findings.linearise(bracket, 2 * COARSE)
+
+    def _suspects(self, axes: list[Array]) -> list[Array]:
+        """Return the starts along single parameters, less those that recover in a group."""
+        space, distance = self._space, _TESTED * self.findings.least_distance
+        steps = [space.unwhiten(axis) * distance for axis in axes]
+        # One that meets a bound goes on along it, which takes a run of its own.
+        free = [i for i, step in enumerate(steps) if space.contains(space.nominal + step)]
+        groups = screening.groups(space, self.findings.planes, [steps[i] for i in free])
+        groups = [[free[i] for i in group] for group in groups]
+        values = [space.clip(space.nominal + sum(steps[i] for i in group)) for group in groups]
+        recover = self._rehearsals.map(self._recovers, values)
+        cleared = {i for group in compress(groups, recover) for i in group}
+        return [axis for i, axis in enumerate(axes) if i not in cleared]
+
+    def _recovers(self, p: Array) -> bool:
+        return self._runs.run(p, self._runs.loose_rtol(p)).recovered
 
     def _normals(self) -> list[Array]:
         return [self._space.whiten_normal(plane.normal) for plane in self.findings.planes]
 
-    def _unexplored_faces(self) -> Planes:
+    def _unexplored_faces(self) -> None:
         """Go parallel to all the faces found so far, where another must be met."""
         misses = 0
         for _ in range(_MOST_UNEXPLORED):
@@ -121,17 +170,17 @@ class MultiStart:
                 return
             met = self._test([direction, -direction], _FOLLOWED)
             misses = 0 if met else misses + 1
-            yield from self._pursue(met)
+            self._pursue(met)
 
-    def _opposite_faces(self) -> Planes:
+    def _opposite_faces(self) -> None:
         """Go along each normal, in both senses, if no run has come close to that direction."""
         normals = self._normals()
         for normal in starts.distinct(normals)[: 2 * _MOST_UNEXPLORED]:
             for side in (normal, -normal):
                 if max(side @ other for other in self._directions.tested + normals) < starts.SAME:
-                    yield from self._pursue(self._test([side], _TESTED))
+                    self._pursue(self._test([side], _TESTED))
 
-    def _scan_interior(self) -> Planes:
+    def _scan_interior(self) -> None:
         """With few parameters, look inside the ball too: a start's one run can overfly a loss."""
         space = self._space
         for direction in starts.fan(space.m):
@@ -139,9 +188,9 @@ class MultiStart:
             s = bracket.path.reach(space, (1 - COARSE) * self.findings.least_distance)
             rim = bracket.explore(s)
             if s > 0 and (not rim.recovered or scan(bracket, s, gap=1 / 3)):
-                yield from self._start_on(bracket)
+                self._start_on(bracket)
 
-    def _survey(self) -> Planes:
+    def _survey(self) -> None:
         """On a rugged boundary, look for a longer finger of the lost set beside the answer's."""
         space, tol, best = self._space, self._oracle.tol, self.findings.best
         if best is None or not starts.is_rugged(space, best.plane, self._oracle.normals):
@@ -152,12 +201,12 @@ class MultiStart:
             s = bracket.path.reach(space, (1 - max(10 * tol, _SURVEYED)) * best.distance)
             rtol = self._runs.rtol_for(_SURVEYED * best.distance, bracket.path.at(s))
             if bracket.probe(s, rtol).lost:
-                yield from self._start_on(bracket)
+                self._start_on(bracket)
                 if any(it.distance < worthwhile for it in self.findings.minima):
-                    yield from self._survey()
+                    self._survey()
                     return
 
-    def _recheck(self) -> Planes:
+    def _recheck(self) -> None:
         """Go on from any run, on the answer's own ray or elsewhere, that is lost nearer in."""
         findings, space, scanned = self.findings, self._space, None
         for _ in range(_MOST_RECHECKS):
@@ -181,7 +230,7 @@ class MultiStart:
                 bracket.probes[1.0], scanned = inside, best
                 if not scan(bracket, 1.0):
                     continue
-            yield from self._start_on(bracket)
+            self._start_on(bracket)
             if findings.best is best and findings.nearest_failure:
                 break
         raise findings.nearest_failure or Failure(

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -32,6 +33,7 @@ from margins_casadi.methods.corner import Corner, is_corner
 from margins_casadi.methods.multistart import MultiStart
 from margins_casadi.methods.options import as_starts, directions_in
 from margins_casadi.methods.poll import poll
+from margins_casadi.methods.rehearsal import rehearsals_for
 from margins_casadi.methods.sqp import TangentPlane, bfgs_update, crossing_through, retract
 from margins_casadi.results import Iteration, Status
 
@@ -96,21 +98,27 @@ class Safeguarded:
         return closest_points(oracle, self)[0].inside.p.copy()
 
 
-def closest_points(oracle: Oracle, method: Safeguarded) -> list[Candidate]:
+def closest_points(oracle: Oracle, method: Safeguarded, jobs: int = 1) -> list[Candidate]:
     """Run the SQP from each start that is worth it; return the closest points, nearest first."""
     oracle.trusts_sensitivities = method.normal == "adjoint"
-    starts = MultiStart(oracle, directions_in(oracle.space, method.starts), scan=method.scan)
-    for plane in starts:  # the last of them come from the scan of the answer's ray (6)
-        sqp = LocalSQP(oracle, plane, method)
-        try:
-            if sqp.run(abandon=starts.should_abandon):
-                found = confirmed(oracle, sqp.plane, sqp.history)  # (5)
-                found = replace(found, is_polled=method.poll, is_scanned=method.scan)
-                starts.findings.add_minimum(sqp.plane, found)
-        except Failure as failure:
-            failure.history = failure.history or tuple(sqp.history)
-            starts.findings.add_dead_end(sqp.plane, failure)
+    given, descend = directions_in(oracle.space, method.starts), partial(_descend, oracle, method)
+    with rehearsals_for(oracle, 1 if given == 1 else jobs) as rehearsals:
+        starts = MultiStart(oracle, given, descend, rehearsals, scan=method.scan)
+        starts.run()  # the last of them come from the scan of the answer's ray (6)
     return starts.findings.nearest()
+
+
+def _descend(oracle: Oracle, method: Safeguarded, starts: MultiStart, plane: TangentPlane) -> None:
+    sqp = LocalSQP(oracle, plane, method)
+    try:
+        if sqp.run(abandon=starts.should_abandon):
+            found = confirmed(oracle, sqp.plane, sqp.history)  # (5)
+            found = replace(found, is_polled=method.poll, is_scanned=method.scan)
+            starts.findings.add_minimum(sqp.plane, found)
+        starts.findings.add_trail(sqp.trail)
+    except Failure as failure:
+        failure.history = failure.history or tuple(sqp.history)
+        starts.findings.add_dead_end(sqp.plane, failure)
 
 
 class LocalSQP:
@@ -125,6 +133,8 @@ class LocalSQP:
     def __init__(self, oracle: Oracle, start: TangentPlane, method: Safeguarded) -> None:
         self.oracle, self.space, self.method = oracle, oracle.space, method
         self.history: list[Iteration] = []
+        # The planes whose first step was taken.
+        self.trail: list[TangentPlane] = []
         self._finest, self._trials = oracle.tol / 3, 0
         # Rays of recent steps that ended in a run with no verdict.
         self._blocked: list[Crossing] = []
@@ -186,6 +196,7 @@ class LocalSQP:
 
     def _accept(self, trial: TangentPlane, halvings: int, length: float) -> None:
         last, self.plane = self.plane, trial
+        self.trail += [] if halvings else [last]
         self._refused, self._blocked = self._refused[-2:], self._blocked[-1:]
         self._radius = min(1.0, max(self._radius, 3 * length))
         self._record(halvings)

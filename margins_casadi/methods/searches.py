@@ -38,6 +38,7 @@ def safety_margin(
     tol: float = 1e-5,
     epsilon: float | None = None,
     starts: Any = None,
+    jobs: int = 1,
     max_iterations: int = 100,
     max_simulations: int | None = None,
     time_limit: float | None = None,
@@ -73,6 +74,10 @@ def safety_margin(
         By default the safeguarded method tries many directions. 1 is a single local search,
         and another number takes that many of the default directions. Each direction of your
         own is a vector or a parameter's name, such as ``"-p1"``.
+    jobs : int, default 1
+        The number of worker processes for the safeguarded method's starts; -1 is one for each
+        core. The answer and the counts are the same for any number. Workers take a few seconds
+        to start, so this pays in searches that take longer.
     max_iterations : int, default 100
         The most iterations from one start.
     max_simulations : int, optional
@@ -100,7 +105,7 @@ def safety_margin(
         If an argument is malformed.
     """
     limits = Limits.checked(tol, max_iterations, max_simulations, time_limit)
-    chosen = choice.chosen(method, epsilon, starts)
+    chosen, jobs = choice.chosen(method, epsilon, starts), check.jobs(jobs)
     call = Call(problem, metric, limits, integrator, progress)
     call.use_method(method, chosen, epsilon)
     call.use_backend(qp, qp_options)
@@ -109,7 +114,7 @@ def safety_margin(
 
     def search(oracle: Oracle) -> list[Candidate]:
         if type(chosen) is Safeguarded:
-            found = safeguarded.closest_points(oracle, chosen)
+            found = safeguarded.closest_points(oracle, chosen, jobs)
         elif type(chosen) is Paper:
             found = [paper.Iterations(oracle, chosen).closest_point()]
         else:
@@ -272,7 +277,7 @@ def complete_options(search: Callable[..., Any], options: Mapping[str, Any]) -> 
     defaults = {
         name: item.default
         for name, item in inspect.signature(search).parameters.items()
-        if name not in ("problem", "progress", "error_on_fail")
+        if name not in ("problem", "jobs", "progress", "error_on_fail")
     }
     if unknown := [name for name in options if name not in defaults]:
         raise ValueError(f"unknown search option {unknown[0]!r}: use {', '.join(defaults)}")

@@ -17,7 +17,7 @@ from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import Space, generic, unit
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
+from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities, roughly
 from margins_casadi.simulation.run import Run
 
 # At most this many starts come from single states, and as many from modes.
@@ -140,7 +140,8 @@ def from_sensitivities(runs: Runs, nominal: Run) -> list[Array]:
         with runs.budget.spend("sensitivities"), np.errstate(all="ignore"):
             early = min(nominal.t[-1], simulator.nominal_scales.length)
             found = (
-                forward_sensitivities(simulator, nominal, early)[:, :nx] @ space.inverse_cholesky
+                forward_sensitivities(simulator, roughly(nominal), early)[:, :nx]
+                @ space.inverse_cholesky
             )
     except (DerivativeError, np.linalg.LinAlgError):
         return []
@@ -157,6 +158,12 @@ def from_sensitivities(runs: Runs, nominal: Run) -> list[Array]:
         modes = chart.pull(np.pad(modes, ((0, 0), (0, chart.kept.size - chart.nx))))[:, :nx]
         directions += distinct(list(modes @ start))[:_MOST_ROWS]
     return directions
+
+
+def is_axis(space: Space, direction: Array) -> bool:
+    """Say whether a start changes a single parameter."""
+    changes = np.abs(space.unwhiten(direction)) * space.units
+    return bool(np.count_nonzero(changes > _NOISE * changes.max()) == 1)
 
 
 def fan(size: int) -> list[Array]:

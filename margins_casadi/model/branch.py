@@ -169,7 +169,11 @@ class Branch:
         du, dp = end.past[0], end.past[1] * way
         # Along the branch's own derivative the equations fail past the kink, as fast as it is
         # crossed. The one that fails most, for the size of its terms, shows that best.
-        slopes = self.derivative(end.u - du, p - dp)
+        try:
+            slopes = self.derivative(end.u - du, p - dp)
+        except np.linalg.LinAlgError:
+            # That step is within the root's error of the kink, where one side has no derivative.
+            slopes = self.derivative(end.u, p)
         matrix, direct = self._jacobian(end.u + du, p + dp), self._by_parameters(end.u + du, p + dp)
         failing = matrix @ slopes + dense(direct)
         terms = abs(matrix) @ np.abs(slopes @ way) + abs(direct) @ np.abs(way)

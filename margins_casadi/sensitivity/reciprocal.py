@@ -22,9 +22,12 @@ from margins_casadi.simulation.stepper import Kind
 
 # A run is on its way back once it stays within this share of its greatest deviation.
 _RETURNING = 0.3
-# Going back, the adjoint grows as the peak did. So it starts small, at this share of the peak's mean
-# entry, and smaller still below that tolerance, to keep its absolute tolerance above rounding error.
+# The adjoint's absolute tolerance has to stay above its rounding error. So it starts at this share
+# of the peak's mean entry, and at less below that tolerance.
 _SEED, _ADJOINT_RTOL = 1e-3, 1e-8
+# Going back it grows as the peak did, and is to end below this size. That costs no accuracy, since
+# the run's own error has grown as much.
+_GROWN = 100.0
 # A peak after this share of the horizon is at its end, but for rounding, and moves with it.
 _AT_HORIZON = 1 - 1e-12
 
@@ -97,7 +100,9 @@ class Reciprocal:
         start = graph.disturbed(start, q, times, frame, **how)
         end = graph.advance(graph.model.after, start, q, until, frame, **how)
         peak = ca.norm_1(at_peak[:nx, 1:])
+        growth = ca.mmax(graph.weights(at_peak, frame[1]) / graph.weights(start, frame[1]))
         seed = min(1, rtol / _ADJOINT_RTOL) * max(1, _SEED * nx * graph.m)
+        seed = ca.fmin(seed, _GROWN / growth)
         seed = seed / ca.if_else(peak > 0, peak, 1)
         gradient = (
             ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True)

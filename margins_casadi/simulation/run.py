@@ -121,7 +121,7 @@ class Run:
 
     @cached_property
     def area(self) -> Array:
-        """The integral over time of each variable's distance from the equilibrium, less its tail."""
+        """The integral over time of each variable's distance from rest, less its tail."""
         distances = np.abs(self.states - self.operating.equilibrium)
         beyond = np.maximum(distances[1:] - TAIL * distances.max(axis=0), 0)
         return np.asarray(np.diff(self.t) @ beyond)

@@ -24,8 +24,8 @@ from margins_casadi.simulation.scaling import Frame
 
 # Output points of one call.
 GRID = 64
-# Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but whatever
-# max_num_steps says, the backward pass gets only 500 steps between two.
+# Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but
+# whatever max_num_steps says, the backward pass gets only 500 steps between two.
 _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 250, 12
 _ADJOINT_OPTIONS = {"steps_per_checkpoint": _MANY_CHECKPOINTS, "max_step_size": 1 / GRID}
 # Steps between two output points: of a call that may be repeated with a shorter length, and of
