@@ -11,6 +11,9 @@ import numpy as np
 
 from studies import grids
 
+# Seconds: when the fault starts, and for how long ANDES then simulates.
+_START, _SIMULATED = 0.1, 5.0
+
 
 def bisect(recovers: Callable[[float], bool], width: float = 1e-4, high: float = 1.0) -> float:
     """Return the longest time found to recover, to within `width`."""
@@ -21,26 +24,35 @@ def bisect(recovers: Callable[[float], bool], width: float = 1e-4, high: float =
     return low
 
 
-def andes_recovers(case: str, clearing_time: float, step: float = 1 / 30) -> bool:
-    """Load a case into ANDES, and say whether its angles stay within a turn for 5 s.
+class Andes:
+    """A case, loaded into ANDES once, which integrates with a fixed `step`."""
 
-    A run that ANDES cannot finish counts as lost. The default step is ANDES' own.
-    """
-    import andes
+    def __init__(self, case: str, step: float) -> None:
+        import andes
 
-    logging.getLogger("andes").setLevel(logging.CRITICAL)
-    raw, dyr = map(str, grids.case_files(case))
-    with contextlib.redirect_stdout(io.StringIO()):
-        system = andes.load(raw, addfile=dyr, setup=False, no_output=True, default_config=True)
-        fault = {"bus": grids.CASES[case][2], "tf": 0.1, "tc": 0.1 + clearing_time, "xf": 1e-4}
-        system.add("Fault", fault)
-        system.Toggle.u.v = [0] * system.Toggle.n
-        system.setup()
-        system.PFlow.run()
-        config = system.TDS.config
-        config.tf, config.tstep, config.no_tqdm, config.ddelta_limit = 5.1, step, 1, 360
-        finished = system.TDS.run()
-    angles = np.hstack(
-        [system.dae.ts.x[:, m.delta.a] for m in (system.GENCLS, system.GENROU) if m.n]
-    )
-    return bool(finished and np.ptp(angles, axis=1).max() < 2 * np.pi)
+        logging.getLogger("andes").setLevel(logging.CRITICAL)
+        raw, dyr = map(str, grids.case_files(case))
+        with contextlib.redirect_stdout(io.StringIO()):
+            system = andes.load(raw, addfile=dyr, setup=False, no_output=True, default_config=True)
+            system.add("Fault", {"bus": grids.CASES[case][2], "tf": _START, "tc": 1, "xf": 1e-4})
+            system.Toggle.u.v = [0] * system.Toggle.n
+            system.setup()
+            system.PFlow.run()
+            config = system.TDS.config
+            config.tf, config.tstep = _START + _SIMULATED, step
+            config.no_tqdm, config.ddelta_limit = 1, 360
+            system.TDS.init()
+        self._system = system
+
+    def recovers(self, clearing_time: float) -> bool:
+        """Say whether the angles stay within a turn. A run that cannot be finished is lost."""
+        system = self._system
+        with contextlib.redirect_stdout(io.StringIO()):
+            system.TDS.reinit()
+            system.Fault.tc.v[0] = _START + clearing_time
+            system.switch_dict.clear()
+            system.store_switch_times(system.exist.tds)
+            finished = system.TDS.run(no_summary=True)
+        machines = [it for it in (system.GENCLS, system.GENROU) if it.n]
+        angles = np.hstack([system.dae.ts.x[:, it.delta.a] for it in machines])
+        return bool(finished and np.ptp(angles, axis=1).max() < 2 * np.pi)

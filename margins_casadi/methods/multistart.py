@@ -135,10 +135,12 @@ class MultiStart:
         margin = self.findings.least_distance
         bracket = self._bracket(self._directions.path(direction, _TESTED * margin))
         factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
-        places = (bracket.path.reach(self._space, factor * margin) for factor in factors)
-        if all(bracket.explore(s).recovered for s in places):
+        places = [bracket.path.reach(self._space, factor * margin) for factor in factors]
+        if screens and screening.is_explained(
+            self._space, self.findings.planes, bracket, places[0]
+        ):
             return None
-        if screens and screening.is_explained(self._space, self.findings.planes, bracket):
+        if not bracket.is_closed and all(bracket.explore(s).recovered for s in places):
             return None
         return self.findings.linearise(bracket, 2 * COARSE)
 

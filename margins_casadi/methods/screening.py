@@ -14,7 +14,7 @@ from margins_casadi.simulation.run import Run
 MANY_STARTS = 48
 # A group has at most so many starts, which together go at most this share of the way to any plane.
 _MOST_MEMBERS, _MOST_LOAD = 6, 0.4
-# A plane explains a loss if the boundary is between these multiples of where it says.
+# A plane explains a ray if the boundary is between these multiples of where it says.
 _BEFORE, _BEYOND = 0.95, 1.08
 
 
@@ -47,11 +47,10 @@ def groups(space: Space, planes: list[TangentPlane], steps: list[Array]) -> list
     return [group for group in found if len(group) > 1]
 
 
-def is_explained(space: Space, planes: list[TangentPlane], bracket: Bracket) -> bool:
-    """Say whether a ray that is lost meets a known face, where its plane says. Two runs tell."""
-    far = bracket.high
+def is_explained(space: Space, planes: list[TangentPlane], bracket: Bracket, far: float) -> bool:
+    """Say whether a ray meets a known face before `far`, where its plane says. Two runs tell."""
     loads = _loads(space, planes, bracket.path.at(far) - space.nominal)
-    if not loads.max(initial=0) * _BEYOND > 1:
+    if not loads.max(initial=0) > _BEFORE:
         return False
     plane, expected = planes[int(np.argmax(loads))], far / loads.max()
     if not bracket.explore(_BEFORE * expected).recovered:
