@@ -84,7 +84,7 @@ def jobs(value: Any) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)
-        or not (value >= 1 or value == -1)
+        or not (int(value) >= 1 or value == -1)
     ):
         raise ValueError(f"jobs must be at least 1, or -1 for all cores, not {value!r}")
     if value != -1:

@@ -1,16 +1,16 @@
 """The speed and memory targets, each measured as a ratio within this run.
 
-One "simulation" is the time of mc.simulate at the nominal value. Set-up, which is building the
-problem and its Functions, is timed apart, except against ANDES, where loading counts.
+Times are CPU seconds, from building the problem to the answer; only those of two jobs are by the
+clock. A *plain* run is one bare call of CasADi's integrator, as in `studies.plain`.
 """
 
 from __future__ import annotations
 
+import csv
 import multiprocessing
 import os
 import platform
 import resource
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -22,139 +22,142 @@ import numpy as np
 
 import margins_casadi as mc
 from margins_casadi import power
-from studies import andes_peer, bisection_search, common, grids
+from margins_casadi.loading import details
+from studies import andes_peer, bisection_search, common, grids, paper_sqp, plain
+from studies.ieee39 import TOL
+from studies.plain import cpu
+
+Rows = Iterator[common.Row]
+Build = Callable[[], mc.Problem]
+
+# Clearing times are found to this many seconds, from a fault that lasts that many.
+_WIDTH, _BRIEF = 1e-4, 0.01
+# Our bisection tries these tolerances, and ANDES these steps, until the answer is good enough.
+_RTOLS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_STEPS_PER_SECOND = (10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 480)
+_ANDES_ERROR = 0.01
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the seconds that some work takes, and its result."""
-    started = time.perf_counter()
-    result = work()
-    return time.perf_counter() - started, result
+def row(work: str, measured: float, detail: str, **target: float) -> common.Row:
+    """Return one line of the table. The target is `at_most` or `at_least`, if there is one."""
+    line = {"work": work, "target": "", "measured": float(f"{measured:.3g}"), "verdict": ""}
+    for sense, value in target.items():
+        is_met = measured <= value if sense == "at_most" else measured >= value
+        line["target"] = f"{sense.replace('_', ' ')} {value:g}"
+        line["verdict"] = "met" if is_met else "MISSED"
+    return line | {"detail": detail}
 
 
-def row(work: str, measured: float, sense: str, target: float, detail: str) -> common.Row:
-    """Return one line of the table; `sense` is "at most" or "at least"."""
-    met = measured <= target if sense == "at most" else measured >= target
-    verdict = "met" if met else "MISSED"
-    return {
-        "work": work,
-        "target": f"{sense} {target:g}",
-        "measured": measured,
-        "verdict": verdict,
-        "detail": detail,
-    }
+def margin(build: Build, **options: Any) -> tuple[float, mc.Result]:
+    """Return the CPU seconds that it takes to build a problem and find its margin, and that."""
+    return cpu(lambda: mc.safety_margin(build(), **options))
 
 
-def warmed(build: Callable[[], mc.Problem], tol: float) -> tuple[mc.Problem, mc.Result, float]:
-    """Return a problem that has been searched from one start, that search again, and the set-up."""
-    building, problem = timed(build)
-    first, again = (mc.safety_margin(problem, tol=tol, starts=1) for _ in range(2))
-    return problem, again, building + max(first.timings.total - again.timings.total, 0)
+def sensitivities(name: str, build: Build) -> Rows:
+    """Evaluate G and DG at the nominal value, each on a new problem."""
+
+    def evaluate(which: int) -> Any:
+        problem = build()
+        functions = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-8))
+        return functions[which](problem.nominal)
+
+    unit = plain.forward(build())
+    for which, (label, target) in enumerate({"G": 1, "DG": 3}.items()):
+        seconds, _ = cpu(partial(evaluate, which))
+        detail = f"{seconds:.3g} s against {unit:.3g} s, both at rtol 1e-8"
+        yield row(f"{name}, {label}: plain forward runs", seconds / unit, detail, at_most=target)
 
 
-def margins(
-    name: str, build: Callable[[], mc.Problem], tol: float, paper: bool
-) -> Iterator[common.Row]:
-    """Measure a margin in simulations, and against the paper's method."""
-    problem, single, set_up = warmed(build, tol)
-    unit, loose = (
-        statistics.median(timed(partial(mc.simulate, problem, integrator=it))[0] for _ in range(5))
-        for it in (None, mc.Integrator(rtol=1e-8))
-    )
-    for starts, result, target in (
-        ("1 start", single, 150),
-        ("default starts", mc.safety_margin(problem, tol=tol), 1000),
-    ):
-        seconds = result.timings.total
-        detail = (
-            f"{seconds:.3g} s at tol {tol:g}, set-up {set_up:.2g} s; {result.counts.simulations} "
-            f"runs; {seconds / loose:.0f} in simulations at rtol 1e-8"
-        )
-        yield row(f"{name}, {starts}: simulations", seconds / unit, "at most", target, detail)
-    if paper:
-        yield against_paper(name, problem, single.timings.total, tol)
+def papers_sqp(name: str, out: common.Output) -> Rows:
+    """Report the paper's SQP from the folder's `paper_sqp` table, which is made if need be."""
+    if not (table := out.folder / "paper_sqp.csv").exists():
+        paper_sqp.run(out)
+    for found in csv.DictReader(table.read_text(encoding="utf-8").splitlines()):
+        if found["search"] == "paper, qpOASES":
+            where = " from near the boundary" if found["nominal"] == "near" else ""
+            work = f"{name}, the paper's SQP{where}: plain forward runs"
+            detail = "{status} after {iterations} iterations, {seconds} s".format_map(found)
+            line = row(work, float(found["plain forward runs"]), detail, at_most=100)
+            yield line if found["status"] == "converged" else line | {"verdict": "MISSED"}
 
 
-def against_paper(name: str, problem: mc.Problem, seconds: float, tol: float) -> common.Row:
-    """Run the paper's method, which needs hours, only until it has taken 30 times as long."""
-    started, iterates = time.perf_counter(), []
-
-    def watch(entry: Any) -> None:
-        iterates.append(entry)
-        if time.perf_counter() - started > 30 * seconds:
-            raise TimeoutError
-
-    detail = "to convergence"
-    try:
-        mc.safety_margin(
-            problem, method="paper", tol=tol, integrator=mc.Integrator(rtol=1e-7), progress=watch
-        )
-    except TimeoutError:
-        detail = f"a lower bound: stopped, at iterate {len(iterates)}"
-    taken = time.perf_counter() - started
-    work = f"{name}: times faster than the paper's method"
-    return row(work, taken / seconds, "at least", 30, f"{detail}, after {taken:.0f} s")
+def paper_against_safeguarded(build: Build) -> Rows:
+    """Compare the two methods, each with its defaults."""
+    (theirs, paper), (ours, _) = (margin(build, method=it) for it in ("paper", "safeguarded"))
+    detail = f"{theirs:.3g} s in {len(paper.history) - 1} iterations, against {ours:.3g} s"
+    yield row("ten machines, the paper's SQP: default searches", theirs / ours, detail, at_most=3)
 
 
-def against_scipy(problem: mc.Problem, exact: float, budget: int) -> Iterator[common.Row]:
-    """Count the simulations that SciPy's best search needs to come within 1e-3."""
-    ours, weights = mc.safety_margin(problem, tol=1e-3, starts=1), np.ones(len(problem.names))
-    counts = {}
+def searches(name: str, build: Build) -> Rows:
+    """Measure the safeguarded method in plain simulations, of 60 s at rtol 1e-6."""
+    for label, starts, target in (("one start", 1, 80), ("default starts", None, 400)):
+        unit = plain.simulation(build())
+        seconds, result = margin(build, tol=TOL, starts=starts)
+        unit, counts = min(unit, plain.simulation(build())), result.counts
+        detail = f"{seconds:.3g} s against {unit:.2g} s; {counts.simulations} runs"
+        detail += f" and {counts.sensitivities} sensitivity solves"
+        yield row(f"{name}, {label}: plain simulations", seconds / unit, detail, at_most=target)
+
+
+def against_scipy(build: Build, budget: int) -> Rows:
+    """Time SciPy's best search, at its best rtol, until it is within 1e-3 of the known margin."""
+    problem, attempts, target = build(), {}, 1.001 * details("ten_machines")["margin"]
+    search = partial(bisection_search.derivative_free, problem, np.ones(len(problem.names)))
     for method in ("COBYQA", "COBYLA", "Powell", "Nelder-Mead"):
-        found = bisection_search.derivative_free(
-            problem, weights, method, tol=3e-4, budget=budget, target=exact * 1.001
-        )
-        if found.status == "reached the target":
-            counts[method] = budget = found.simulations
-    best = (
-        f"{min(counts, key=counts.__getitem__)} needs {budget}"
-        if counts
-        else f"none within {budget}"
-    )
-    work = ours.counts.simulations + ours.counts.sensitivities
-    detail = f"{ours.counts.simulations} runs and {ours.counts.sensitivities} adjoints; {best}"
-    yield row(
-        "ten machines: times fewer simulations than SciPy", budget / work, "at least", 30, detail
-    )
+        for rtol in (1e-5, 1e-6):
+            found = search(method, tol=3e-4, rtol=rtol, budget=budget, target=target)
+            if found.status == "reached the target":
+                attempts[f"{method} at rtol {rtol:g}"], budget = found, found.simulations
+    if not attempts:
+        return
+    name, best = min(attempts.items(), key=lambda it: it[1].seconds)
+    for label, starts in (("one start", 1), ("default starts", None)):
+        seconds, ours = margin(build, tol=TOL, starts=starts)
+        detail = f"{ours.counts.simulations} runs in {seconds:.2g} s; "
+        detail += f"{name}: {best.simulations} in {best.seconds:.3g} s"
+        yield row(f"ten machines, {label}: SciPy's searches", seconds / best.seconds, detail)
 
 
-def clearing_time(case: str, with_andes: bool) -> Iterator[common.Row]:
+def clearing_time(case: str, *, with_andes: bool) -> Rows:
     """Find a clearing time to 0.1 ms from the files, against two bisections of (0, 1) s."""
 
     def load() -> mc.Problem:
-        fault = power.Fault(grids.CASES[case][2], 0.01)
+        fault = power.Fault(grids.CASES[case][2], _BRIEF)
         return power.fault_problem(power.read_grid(*grids.case_files(case)), fault, relative=False)
 
-    def own_bisection() -> float:
-        problem = load()
-        return andes_peer.bisect(lambda duration: mc.simulate(problem, [duration]).recovered)
+    def own(rtol: float) -> float:
+        simulate = partial(mc.simulate, load(), integrator=mc.Integrator(rtol=rtol))
+        return andes_peer.bisect(lambda duration: simulate([duration]).recovered, _WIDTH)
 
-    load()  # imports are no part of it, for ANDES either
-    own, found = timed(own_bisection)
-    seconds, result = timed(lambda: mc.boundary_point(load(), tol=1e-4 / found))
-    detail = f"{1e3 * result.point[0]:.1f} ms in {seconds:.2g} s"
-    detail += f"; bisection {1e3 * found:.1f} ms in {own:.2g} s"
-    yield row(
-        f"{case} clearing time: times faster than own bisection",
-        own / seconds,
-        "at least",
-        1,
-        detail,
-    )
-    if with_andes:
-        andes_peer.andes_recovers(case, 1.0)
-        theirs, found = timed(lambda: andes_peer.bisect(partial(andes_peer.andes_recovers, case)))
-        detail = f"ANDES at its default step: {1e3 * found:.1f} ms in {theirs:.3g} s"
-        yield row(
-            f"{case} clearing time: times faster than ANDES",
-            theirs / seconds,
-            "at least",
-            10,
-            detail,
-        )
+    def andes(step: float) -> float:
+        return andes_peer.bisect(andes_peer.Andes(case, step).recovers, _WIDTH)
+
+    exact = own(_RTOLS[-1])
+    seconds, result = cpu(lambda: mc.boundary_point(load(), tol=_WIDTH / (exact - _BRIEF)))
+    ours = f"{1e3 * result.point[0]:.1f} ms in {seconds:.2g} s"
+    for rtol in _RTOLS:
+        theirs, found = cpu(partial(own, rtol))
+        if abs(found - exact) <= _WIDTH:
+            break
+    detail = f"{ours}; at rtol {rtol:g}, {1e3 * found:.1f} ms in {theirs:.2g} s"
+    yield row(f"{case} clearing time: our own bisections", seconds / theirs, detail, at_most=0.7)
+    if not with_andes:
+        return
+    andes_peer.Andes(case, 1.0)  # imports and generated code are no part of it
+    for rate in _STEPS_PER_SECOND:
+        # Two runs show whether a step is short enough, and spare a bisection that is not.
+        peer = andes_peer.Andes(case, 1 / rate)
+        if peer.recovers((1 - _ANDES_ERROR) * exact) > peer.recovers((1 + _ANDES_ERROR) * exact):
+            theirs, found = cpu(partial(andes, 1 / rate))
+            if abs(found / exact - 1) <= _ANDES_ERROR:
+                detail = f"{ours}; at a step of 1/{rate} s, {1e3 * found:.1f} ms in {theirs:.3g} s"
+                work = f"{case} clearing time: bisections with ANDES"
+                yield row(work, seconds / theirs, detail, at_most=0.1)
+                return
+    raise RuntimeError(f"ANDES does not come within {_ANDES_ERROR:.0%} on {case} at any step")
 
 
-def _measure(build: Callable[[], mc.Problem], tol: float) -> tuple[float, float, float, float]:
+def _measure(build: Build, tol: float) -> tuple[float, float, float]:
     def megabytes() -> float:
         # Linux's ru_maxrss starts at the parent's size.
         status = Path("/proc/self/status")
@@ -162,68 +165,71 @@ def _measure(build: Callable[[], mc.Problem], tol: float) -> tuple[float, float,
             return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
-    start = megabytes()
-    _, result, set_up = warmed(build, tol)
-    return result.timings.total, set_up, megabytes() - start, megabytes()
+    start, (seconds, _) = megabytes(), margin(build, tol=tol, starts=1)
+    return seconds, megabytes() - start, megabytes()
 
 
-def alone(build: Callable[[], mc.Problem], tol: float = 1e-5) -> tuple[float, float, float, float]:
-    """Search in a new process: seconds, set-up, and peak megabytes above start-up and in all."""
+def alone(build: Build, tol: float = 1e-5) -> tuple[float, float, float]:
+    """Search in a new process: seconds, and peak megabytes above start-up and in all."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, build, tol).result()
 
 
-def scaling(machines: int) -> Iterator[common.Row]:
+def scaling(machines: int) -> Rows:
     """Grow the ring's parameters tenfold, and then its states."""
     sizes = (machines, 10), (machines, 100), (10 * machines, 10)
     base, wide, long = (alone(partial(grids.ring, *size)) for size in sizes)
     states = f"ring, {2 * machines} to {20 * machines} states"
     for work, other, target in (("ring, 10 to 100 parameters", wide, 2), (states, long, 15)):
-        detail = f"{base[0]:.2g} s to {other[0]:.2g} s; set-up {base[1]:.2g} s and {other[1]:.2g} s"
-        yield row(f"{work}: times the time", other[0] / base[0], "at most", target, detail)
-    detail = f"{base[2]:.0f} MB to {long[2]:.0f} MB above start-up"
-    yield row(f"{states}: times the memory", long[2] / base[2], "at most", 10, detail)
+        detail = f"{base[0]:.2g} s to {other[0]:.2g} s"
+        yield row(f"{work}: times the time", other[0] / base[0], detail, at_most=target)
+    detail = f"{base[1]:.0f} MB to {long[1]:.0f} MB above start-up"
+    yield row(f"{states}: times the memory", long[1] / base[1], detail, at_most=10)
 
 
-def memory() -> Iterator[common.Row]:
+def memory() -> Rows:
     """Measure the peak memory of NPCC's margin."""
-    seconds, set_up, _, peak = alone(grids.npcc, 1e-3)
-    detail = f"1 start, {seconds:.2g} s, set-up {set_up:.2g} s"
-    yield row("NPCC, 86 parameters: peak memory in MB", peak, "at most", 1000, detail)
+    seconds, _, peak = alone(grids.npcc, TOL)
+    detail = f"one start, {seconds:.3g} s"
+    yield row("NPCC, 86 parameters: peak memory in MB", peak, detail, at_most=1000)
 
 
-def two_jobs(count: int) -> Iterator[common.Row]:
-    """Screen WECC's first buses with one job and with two, the workers' start included."""
+def _two_jobs(work: str, call: Callable[[int], Any], **target: float) -> common.Row:
+    seconds = []
+    for jobs in (1, 2):
+        started, _ = time.perf_counter(), call(jobs)
+        seconds.append(time.perf_counter() - started)
+    detail = f"{seconds[0]:.0f} s and {seconds[1]:.0f} s by the clock"
+    return row(f"{work}: two jobs' speed", seconds[0] / seconds[1], detail, **target)
+
+
+def two_jobs(build: Build, count: int) -> Rows:
+    """Screen WECC's first buses, and search from all starts. The workers' start is included."""
     grid = power.read_grid(*grids.case_files("WECC"))
-    faults = {bus: power.fault_problem(grid, power.Fault(bus, 0.01)) for bus in grid.buses[:count]}
-    one, two = (
-        timed(partial(mc.sweep, faults, jobs=jobs, direction=1, tol=1e-4, progress=False))[0]
-        for jobs in (1, 2)
-    )
-    yield row(
-        f"{count} WECC faults: two jobs against one",
-        one / two,
-        "at least",
-        1.6,
-        f"{one:.0f} s and {two:.0f} s",
-    )
+    faults = {
+        bus: power.fault_problem(grid, power.Fault(bus, _BRIEF)) for bus in grid.buses[:count]
+    }
+    screen = partial(mc.sweep, faults, direction=1, tol=1e-4, progress=False)
+    yield _two_jobs(f"{count} WECC faults", lambda jobs: screen(jobs=jobs), at_least=1.6)
+    search = partial(mc.safety_margin, tol=TOL)
+    yield _two_jobs("39 buses, default starts", lambda jobs: search(build(), jobs=jobs))
 
 
 def run(out: common.Output) -> None:
-    """Run the study."""
-    ten, ieee39 = partial(mc.load_model, "ten_machines"), partial(mc.load_model, "ieee39")
-    parts = [
-        margins("ten machines", ten, 1e-5, False),
-        against_scipy(ten(), 0.380746, 60 if out.quick else 5000),
-    ]
-    if out.quick:
-        parts += [clearing_time("Kundur", False), scaling(5)]
-    else:
-        parts = [two_jobs(32), *(clearing_time(case, True) for case in grids.CASES), *parts]
-        parts += [scaling(100), memory(), margins("39 buses", ieee39, 1e-3, True)]
+    """Run the study. The quick one has ten machines in place of 39 buses."""
+    ten, name = partial(mc.load_model, "ten_machines"), "ten machines" if out.quick else "39 buses"
+    large = ten if out.quick else partial(mc.load_model, "ieee39")
     versions = mc.safety_margin(mc.load_model("smib"), tol=0.1).versions
     machine = {"machine": f"{platform.system()} {platform.machine()}", "cores": os.cpu_count()}
     out.table("benchmark_machine", [machine | dict(versions)])
+
+    parts = [sensitivities(name, large), papers_sqp(name, out)]
+    parts += [paper_against_safeguarded(ten), searches(name, large)]
+    if out.quick:
+        parts += [clearing_time("Kundur", with_andes=False), scaling(5)]
+    else:
+        parts += [clearing_time(case, with_andes=True) for case in grids.CASES]
+        parts += [against_scipy(ten, 5000), scaling(100), memory(), two_jobs(large, 32)]
     rows: list[common.Row] = []
     for part in parts:
         for line in part:

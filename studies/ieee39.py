@@ -1,7 +1,7 @@
 """The 39-bus system: a clearing time, a 2-D boundary, and the margin over up to 86 parameters.
 
-This is not the paper's own system, whose data is not published. The paper's method would take
-hours on the larger sets, so it runs on the smaller ones; add it in SETS if you can wait.
+This is not the paper's own system, whose data is not published. The paper's method runs on
+the smaller sets here, and on all 86 parameters in `paper_sqp`.
 """
 
 from __future__ import annotations
@@ -16,8 +16,7 @@ TOL = 1e-3
 SEARCHES: dict[str, common.Row] = {
     "one start": {"starts": 1},
     "default starts": {},
-    # Its default integrator is far tighter than TOL needs.
-    "paper": {"method": "paper", "integrator": mc.Integrator(rtol=1e-7), "max_iterations": 39},
+    "paper": {"method": "paper", "max_iterations": 39},
 }
 # Each set of parameters holds the one before, and None is the model's own 86.
 SETS: list[tuple[list[str] | None, list[str]]] = [
@@ -44,7 +43,6 @@ def summary(problem: mc.Problem, label: str, result: mc.Result) -> common.Row:
         "margin": result.margin,
         "iterations": len(result.history) - 1,
         "simulations": result.counts.simulations,
-        "seconds": result.timings.total,
         "two sides": sides(problem, result),
     }
 

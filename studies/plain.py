@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,10 +16,14 @@ from margins_casadi.recovery.simulator import Simulator
 
 
 def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the CPU seconds that some work takes, and its result."""
-    started = time.process_time()
-    result = work()
-    return time.process_time() - started, result
+    """Return the CPU seconds that some work takes, a compiler's included, and its result."""
+
+    def now() -> float:
+        times = os.times()
+        return time.process_time() + times.children_user + times.children_system
+
+    started, result = now(), work()
+    return now() - started, result
 
 
 def _integrator(

@@ -1,105 +1,142 @@
-"""Does the QP back end matter? The paper's SQP with each, on 2, 21 and 86 parameters.
+"""Does the QP back end matter? Both SQPs with each, on ten machines and on 39 buses.
 
-The systems are the one machine, and two machines with 21 and with 86 parameters. Their runs are
-cheap, which favours the QP's share of the time. In the bounded runs, a bound stops the leading
-parameter at 80 % of its free change.
+The paper's QPs have the metric as their Hessian, and the safeguarded method's have a dense BFGS
+estimate. In the bounded runs a box holds many of the parameters.
 """
 
 from __future__ import annotations
 
+import time
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 import margins_casadi as mc
-from studies import common, grids
+from margins_casadi.methods.backends import backend
+from studies import common
+from studies.ieee39 import TOL
 
 BACK_ENDS = ("closed_form", "qpoases", "osqp", "proxqp", "highs", "daqp", "piqp", "qrqp")
-OPTIONS: common.Row = {"method": "paper", "tol": 1e-2, "error_on_fail": False}
+METHODS: dict[str, common.Row] = {"paper": {"method": "paper"}, "safeguarded": {"starts": 1}}
+# The box's corner reaches this many times as far as the boundary's tangent plane.
+_BOX = 1.25
+# The paper's SQP takes minutes on 39 buses, so each back end gets only the QPs of so many
+# iterations.
+_FIRST_ITERATIONS = 3
+# Each QP is timed by the least of so many solves.
+_REPEATS = 3
 
 
-def with_active_bound(problem: mc.Problem) -> mc.Problem:
-    """Return the problem with a bound that cuts off its closest point."""
-    free = mc.safety_margin(problem, starts=1, tol=1e-3)
-    assert free.point is not None
-    k, change = problem.names.index(next(iter(free.shares))), free.point - problem.nominal
-    bounds = np.array([np.full(change.size, -np.inf), np.full(change.size, np.inf)])
-    bounds[int(change[k] > 0), k] = problem.nominal[k] + 0.8 * change[k]
-    return problem.replace(bounds=bounds)
+class Recorder:
+    """A back end that keeps each QP, with qpOASES' solution."""
+
+    def __init__(self, size: int) -> None:
+        self._backend, self.solved = backend("qpoases", None, size), list[tuple[mc.QP, Any]]()
+
+    def solve(self, qp: mc.QP) -> Any:
+        """Return the minimiser."""
+        self.solved.append((qp, self._backend.solve(qp)))
+        return self.solved[-1][1]
 
 
-def compare(problem: mc.Problem, back_ends: tuple[str, ...]) -> list[common.Row]:
-    """Solve with each back end, and compare its iterates with the first one's."""
-    options: common.Row = OPTIONS | {"integrator": mc.Integrator(rtol=1e-7)}
-    mc.safety_margin(problem, **options, max_iterations=1)  # so that no back end pays for set-up
-    results = {qp: mc.safety_margin(problem, qp=qp, **options) for qp in back_ends}
-    first, rows = results[back_ends[0]].history, []
-    for qp, result in results.items():
-        pairs = zip(first, result.history, strict=False)
-        rows.append(
-            {
-                "parameters": len(problem.names),
-                "bounds": "active" if problem.bounds else "none",
-                "back end": qp,
-                "status": str(result.status),
-                "margin": result.margin,
-                "iterations": len(result.history) - 1,
-                "simulations": result.counts.simulations,
-                "iterate difference": max(np.abs(a.p - b.p).max() for a, b in pairs),
-                "QP seconds": result.timings.qp,
-                "total seconds": result.timings.total,
-            }
+def boxed(problem: mc.Problem) -> mc.Problem:
+    """Return the problem within a box so small that many of its bounds are active."""
+    free = mc.safety_margin(problem, starts=1, tol=TOL)
+    assert free.normal is not None
+    half = _BOX * free.margin / np.abs(free.normal).sum()
+    return problem.replace(bounds=(problem.nominal - half, problem.nominal + half))
+
+
+def replayed(name: str, solved: list[tuple[mc.QP, Any]]) -> common.Row:
+    """Solve a search's QPs in their order, with a new instance of a back end each time round."""
+    seconds, difference = np.full(len(solved), np.inf), 0.0
+    for _ in range(_REPEATS):
+        solver = backend(name, None, solved[0][0].row.size)
+        for k, (qp, expected) in enumerate(solved):
+            started = time.perf_counter()
+            x = solver.solve(qp)
+            seconds[k] = min(seconds[k], time.perf_counter() - started)
+            difference = max(difference, np.abs(x - expected).max())
+    return {"ms for a QP": 1e3 * seconds.mean(), "QP difference": difference}
+
+
+def compare(
+    problem: mc.Problem, method: str, back_ends: tuple[str, ...], *, in_full: bool
+) -> list[common.Row]:
+    """Give each back end the QPs of one search, and, if it is to be `in_full`, the search too."""
+    search = partial(mc.safety_margin, problem, tol=TOL, error_on_fail=False, **METHODS[method])
+    recorder = Recorder(len(problem.names))
+    first = search(qp=recorder, max_iterations=100 if in_full else _FIRST_ITERATIONS)
+    qp, x = recorder.solved[-1]
+    active = int((np.isclose(x, qp.lower) | np.isclose(x, qp.upper)).sum())
+    rows = []
+    for name in back_ends:
+        row: common.Row = {
+            "parameters": len(problem.names),
+            "method": method,
+            "active bounds": active,
+        }
+        row |= {"back end": name} | replayed(name, recorder.solved)
+        row["% of the search"] = (
+            0.1 * row["ms for a QP"] * len(recorder.solved) / first.timings.total
         )
+        if in_full:
+            result = search(qp=name)
+            row |= {"status": str(result.status), "margin": result.margin}
+            row |= {"iterations": len(result.history) - 1, "simulations": result.counts.simulations}
+        rows.append(row)
     return rows
 
 
 def run(out: common.Output) -> None:
     """Run the study."""
-    problems = [mc.load_model("smib", nominal=[1.9, 1.4])]
-    if not out.quick:
-        problems += [grids.ring(2, 21), grids.ring(2, 86)]
-    rows = []
-    for problem in (it.replace(bounds=None) for it in problems):
-        rows += compare(problem, BACK_ENDS[:3] if out.quick else BACK_ENDS)
+    groups, back_ends = [], BACK_ENDS[:3] if out.quick else BACK_ENDS
+    for model in ["ten_machines"] if out.quick else ["ten_machines", "ieee39"]:
+        free = mc.load_model(model)
         # The paper's formula has no bounds.
-        rows += compare(with_active_bound(problem), BACK_ENDS[1:3] if out.quick else BACK_ENDS[1:])
-    out.table("qp_backends", rows, show=False)
+        for problem, names in ((free, back_ends), (boxed(free), back_ends[1:])):
+            for method in METHODS:
+                in_full = (model, method) != ("ieee39", "paper")
+                groups.append(compare(problem, method, names, in_full=in_full))
+    out.table("qp_backends", [row for group in groups for row in group], show=False)
+    out.table("qp_backends_summary", [_summary(group) for group in groups])
 
-    groups: dict[tuple[int, str], list[common.Row]] = {}
-    for row in rows:
-        groups.setdefault((row["parameters"], row["bounds"]), []).append(row)
-    out.table("qp_backends_summary", [_summary(group) for group in groups.values()])
-
-    figure, (left, right) = common.panels(2)
-    for k, ((size, bounds), group) in enumerate(groups.items()):
-        places = [BACK_ENDS.index(row["back end"]) + 0.1 * k - 0.25 for row in group]
-        look = {"color": common.line(k // 2)["color"], "marker": "osD"[k // 2], "linestyle": ""}
-        look |= {"markersize": 4} | ({"markerfacecolor": "white"} if bounds == "active" else {})
-        label = f"{size} parameters" + (", bound" if bounds == "active" else "")
-        left.semilogy(
-            places, [100 * r["QP seconds"] / r["total seconds"] for r in group], **look, label=label
+    figure, (left, right) = common.panels(2, height=3.5)
+    for k, group in enumerate(groups):
+        size, method, active = (group[0][key] for key in ("parameters", "method", "active bounds"))
+        places = [BACK_ENDS.index(row["back end"]) + 0.08 * k - 0.28 for row in group]
+        look = {"color": common.line(2 * (k // 4) + k % 2)["color"], "marker": "os"[k % 2]}
+        look |= {"linestyle": "", "markersize": 4} | (
+            {"markerfacecolor": "white"} if active else {}
         )
-        right.semilogy(places[1:], [max(r["iterate difference"], 1e-16) for r in group[1:]], **look)
+        label = f"{size} parameters, {method}, {active} bounds"
+        left.semilogy(places, [row["ms for a QP"] for row in group], **look, label=label)
+        right.semilogy(places, [row["QP difference"] or np.nan for row in group], **look)
     for ax in (left, right):
         ax.set_xticks(range(len(BACK_ENDS)), BACK_ENDS, rotation=40, ha="right")
-    left.set(title="(a) Time spent in the QP", ylabel="% of the total")
-    right.set(title="(b) Against the first back end", ylabel="greatest difference of iterates")
-    figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+    left.set(title="(a) Time for a QP", ylabel="ms")
+    right.set(title="(b) Against qpOASES", ylabel="greatest difference of solutions")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     out.figure("qp_backends", figure)
 
 
 def _summary(group: list[common.Row]) -> common.Row:
-    def span(key: str, scale: float = 1) -> str:
-        low, high = (f"{scale * pick(row[key] for row in group):.3g}" for pick in (min, max))
+    done = [row for row in group if row.get("status") == "converged"]
+
+    def span(rows: list[common.Row], key: str, digits: int) -> str:
+        if not rows:
+            return ""
+        low, high = (f"{pick(row[key] for row in rows):.{digits}g}" for pick in (min, max))
         return low if low == high else f"{low} to {high}"
 
-    return {
-        "parameters": group[0]["parameters"],
-        "bounds": group[0]["bounds"],
-        "converged": f"{sum(row['status'] == 'converged' for row in group)} of {len(group)}",
-        "iterations": span("iterations"),
-        "simulations": span("simulations"),
-        "iterate difference": f"{max(row['iterate difference'] for row in group):.0e}",
-        "QP time (ms)": span("QP seconds", 1e3),
-        "total (s)": span("total seconds"),
+    return {key: group[0][key] for key in ("parameters", "method", "active bounds")} | {
+        "converged": f"{len(done)} of {len(group)}" if "status" in group[0] else "",
+        "margin": span(done, "margin", 5),
+        "iterations": span(done, "iterations", 3),
+        "QP difference": f"{max(row['QP difference'] for row in group):.0e}",
+        "ms for a QP": span(group, "ms for a QP", 2),
+        "% of the search": span(group, "% of the search", 1),
     }
 
 

@@ -50,14 +50,14 @@ class _Motion:
         change = jacobian[:, :nx] @ columns[:, 1:] + self._by_q(state, q) @ self._dq
         if network:
             change = change[:nx] - jacobian[:nx, nx:] @ network.solve(change[nx:])
-        return np.c_[residual[:nx], change].ravel()
+        return np.ravel(np.c_[residual[:nx], change])
 
 
 def _at_rest(problem: mc.Problem, p: Array) -> tuple[Array, Array]:
     """Return (x, z, c) at rest and its derivative in p, by Gauss and Newton's method."""
     unknowns = ca.vertcat(problem.x, problem.z, problem.c)
     residual = ca.vertcat(problem.ode, problem.alg, problem.trim)
-    outputs = [residual, ca.jacobian(residual, unknowns), ca.jacobian(residual, problem.p)]
+    outputs: Any = [residual, ca.jacobian(residual, unknowns), ca.jacobian(residual, problem.p)]
     equations = ca.Function("rest", [unknowns, problem.p], outputs)
     u = np.concatenate([problem.equilibrium, problem.z_guess, problem.c_guess])
     for _ in range(MOST_STEPS):

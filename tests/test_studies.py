@@ -5,7 +5,7 @@ import io
 import pytest
 from systems import SMIB_MARGIN
 
-from studies import common, methods
+from studies import andes_peer, common, methods
 from studies.__main__ import refresh
 
 
@@ -68,10 +68,13 @@ def test_theorems(study):
     assert values["order of the margin's error in epsilon"] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_qp_backends(study):
     rows = study("qp_backends", "qp_backends")("qp_backends")
     assert {row["status"] for row in rows} == {"converged"}
-    assert max(row["iterate difference"] for row in rows) < 1e-6
+    assert max(row["QP difference"] for row in rows) < 1e-6
+    assert rows[-1]["active bounds"] > 2
+    assert rows[0]["margin"] == pytest.approx(0.380746, rel=2e-3)
     assert rows[-1]["margin"] > rows[0]["margin"]  # a bound can only push the boundary away
 
 
@@ -126,10 +129,21 @@ def test_reliability(study):
 
 @pytest.mark.slow
 def test_benchmark(study):
-    rows = study("benchmark")("benchmark")
+    read = study("benchmark", "paper_sqp")
+    rows = read("benchmark")
     (row,) = (row for row in rows if "own bisection" in row["work"])
     ours, bisected = (float(part.split(" ms")[0].split()[-1]) for part in row["detail"].split(";"))
     assert (ours, bisected) == pytest.approx([494.4, 494.4], rel=2e-3)  # from ANDES
+    # The benchmark has run the study of the paper's SQP too.
+    margins = [row["margin"] / 0.380746 for row in read("paper_sqp")]
+    assert margins == pytest.approx([1, 1, 1, 0.1, 0.1, 0.1], rel=1e-2)
+    assert read("paper_g")[1]["error of DG"] < 1e-2
+
+
+@pytest.mark.slow
+def test_andes_loaded_once_forgets_its_last_run():
+    peer = andes_peer.Andes("WECC", 1 / 30)
+    assert [peer.recovers(it) for it in (0.112, 0.108, 0.5, 0.108)] == [False, True, False, True]
 
 
 @pytest.mark.slow

@@ -19,8 +19,8 @@ from margins_casadi.simulation.run import Run
 class GValue:
     """One value's run, G and DG. Each is paid for when it is first read."""
 
-    def __init__(self, runs: Runs, p: Array, rtol: float) -> None:
-        self._runs, self.p, self._rtol = runs, p, rtol
+    def __init__(self, runs: Runs, p: Array, rtol: float, looser: float) -> None:
+        self._runs, self.p, self._rtol, self._looser = runs, p, rtol, looser
 
     @cached_property
     def run(self) -> Run | None:
@@ -68,6 +68,6 @@ class GValue:
     def _solving(self, count: int) -> Iterator[Reciprocal]:
         try:
             with self._runs.budget.spend("sensitivities", count):
-                yield Reciprocal.of(self._runs.simulator, self._rtol)
+                yield Reciprocal.of(self._runs.simulator, self._rtol, self._looser)
         except DerivativeError as error:
             raise SensitivityFailure(str(error)) from None

@@ -64,7 +64,9 @@ class Oracle:
         # Each point at which a normal was found, with that normal.
         self.normals: list[tuple[Array, Array]] = []
         self.trusts_sensitivities = True
-        self._g_values = lru_cache(_KEPT)(lambda key, rtol: GValue(runs, np.frombuffer(key), rtol))
+        self._g_values = lru_cache(_KEPT)(
+            lambda key, *rest: GValue(runs, np.frombuffer(key), *rest)
+        )
 
     def distance(self, p: Any) -> float:
         """Return the distance of `p` from the nominal value, in the metric."""
@@ -213,7 +215,7 @@ class Oracle:
         """Return the gradient of `G`. At one value, the two share their simulation and count."""
         return self.g_value(p).dg.copy()
 
-    def g_value(self, p: Any, rtol: float | None = None) -> GValue:
+    def g_value(self, p: Any, rtol: float | None = None, looser: float = 1) -> GValue:
         """Return the run behind G and DG at `p`, which are worked out when asked for."""
         key = check.vector("p", p, self.space.m).tobytes()
-        return self._g_values(key, rtol or default_rtol(self.runs.simulator))
+        return self._g_values(key, rtol or default_rtol(self.runs.simulator), looser)

@@ -52,7 +52,7 @@ class Plugin(Named):
     """A CasADi conic plugin."""
 
     def __init__(self, name: str, options: Mapping[str, Any], size: int) -> None:
-        self.name = name
+        self.name, self._arguments = name, (name, options, size)
         options = _merged({"error_on_fail": False, **PLUGIN_OPTIONS.get(name, {})}, options)
         shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(1, size)}
         with quiet():
@@ -65,6 +65,10 @@ class Plugin(Named):
                 self._solver = ca.conic("qp", name, shapes, options)
             except RuntimeError as error:
                 raise ValueError(f"{name} refused its options: {cause(error)}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A plugin that CasADi unpickles is no longer silent, and some cannot be unpickled.
+        return Plugin, self._arguments
 
     def solve(self, qp: QP) -> Array:
         """Return the plugin's answer, whatever it claims about it."""

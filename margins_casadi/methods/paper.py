@@ -94,7 +94,7 @@ class Iterations:
 
     def __init__(self, oracle: Oracle, method: Paper) -> None:
         self.oracle, self.space, self._method = oracle, oracle.space, method
-        self._rtol = self._rtol_for(_LOOSEST_SHARE * oracle.tol)
+        self._rtol = self._first_rtol = self._rtol_for(_LOOSEST_SHARE * oracle.tol)
         self.start = self.evaluate(oracle.nominal)
         oracle.runs.reporter.stage("following G")
         # G has units, so by default its target is relative, and costs about tol / 2 of the margin.
@@ -112,7 +112,8 @@ class Iterations:
             self._rtol = min(self._rtol, self._rtol_for(expected / (_RESOLUTION * lever)))
 
     def _value(self, p: Array) -> GValue:
-        return self.oracle.g_value(p, self._rtol)
+        # Only the state's error moves the boundary, so only its tolerance has to tighten.
+        return self.oracle.g_value(p, self._rtol, round(self._first_rtol / self._rtol))
 
     def closest_point(self) -> Candidate:
         """Solve problem (8), the closest point with G = epsilon, by the QPs of equation (9)."""

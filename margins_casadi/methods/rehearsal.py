@@ -20,7 +20,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from margins_casadi._interrupts import checkpoint, exit_with
-from margins_casadi._quiet import cause
+from margins_casadi._quiet import cause, quiet
 from margins_casadi.boundary.budget import Budget
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Reporter
@@ -123,7 +123,7 @@ def rehearsals_for(oracle: Oracle, jobs: int) -> Iterator[Rehearsals]:
 def _start(packed: bytes, parent: int) -> None:
     exit_with(parent)
     # The search meets any error itself, and reports it.
-    with suppress(Exception):
+    with suppress(Exception), quiet():
         problem, settings, metric, limits, backend = pickle.loads(packed)
         runs = Runs(
             Simulator.of(problem, settings), Space(problem, metric), Budget(limits), Reporter(None)

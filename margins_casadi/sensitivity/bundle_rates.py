@@ -34,7 +34,7 @@ def _product(pattern: ca.Sparsity, count: int) -> ca.Function:
         ["matrix", "columns", "out_product", "adj_product"],
         ["adj_matrix", "adj_columns"],
     )
-    options = {"cache": {reverse.name(): reverse}, "never_inline": True}
+    options: Named = {"cache": {reverse.name(): reverse}, "never_inline": True}
     names = ["matrix", "columns"], ["product"]
     # Dense times sparse is CasADi's faster kernel, even with the transposes.
     product = ca.densify((columns.T @ matrix.T).T)

@@ -76,12 +76,12 @@ class Reciprocal:
         self._peak = peak_function(graph, rtol)
 
     @staticmethod
-    def of(simulator: Simulator, rtol: float | None = None) -> Reciprocal:
-        """Return the graphs of a simulator, which keeps them."""
+    def of(simulator: Simulator, rtol: float | None = None, looser: float = 1) -> Reciprocal:
+        """Return the graphs of a simulator, which keeps them. The sensitivities may be `looser`."""
         rtol, kept = rtol or default_rtol(simulator), simulator.kept(_by_tolerance)
-        if rtol not in kept:
-            kept[rtol] = Reciprocal(simulator.kept(TangentGraph), rtol)
-        return kept[rtol]
+        if (rtol, looser) not in kept:
+            kept[rtol, looser] = Reciprocal(simulator.kept(TangentGraph).loosened(looser), rtol)
+        return kept[rtol, looser]
 
     @cached_property
     def _norm_gradient(self) -> ca.Function:
@@ -101,9 +101,8 @@ class Reciprocal:
         end = graph.advance(graph.model.after, start, q, until, frame, **how)
         peak = ca.norm_1(at_peak[:nx, 1:])
         growth = ca.mmax(graph.weights(at_peak, frame[1]) / graph.weights(start, frame[1]))
-        seed = min(1, rtol / _ADJOINT_RTOL) * max(1, _SEED * nx * graph.m)
-        seed = ca.fmin(seed, _GROWN / growth)
-        seed = seed / ca.if_else(peak > 0, peak, 1)
+        largest = min(1, rtol / _ADJOINT_RTOL) * max(1, _SEED * nx * graph.m)
+        seed = ca.fmin(largest, _GROWN / growth) / ca.if_else(peak > 0, peak, 1)
         gradient = (
             ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True)
             / seed
@@ -167,7 +166,7 @@ class Reciprocal:
         return ca.logic_and(found, ca.mmin(within == p)), p, guess
 
 
-def _by_tolerance(_: Simulator) -> dict[float, Reciprocal]:
+def _by_tolerance(_: Simulator) -> dict[tuple[float, float], Reciprocal]:
     return {}
 
 

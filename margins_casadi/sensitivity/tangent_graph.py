@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.model.chart import Chart
+from margins_casadi.model.numeric import symbols_like
 from margins_casadi.model.system import System
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import (
@@ -34,7 +36,7 @@ _REACH = 1e4
 def constant(value: Any) -> ca.MX:
     """Return a value that has no derivative. `ca.stop_diff` would work all of it out again."""
     given = ca.MX.sym("value", ca.MX(value).sparsity())
-    options = {"is_diff_in": [False], "is_diff_out": [False], "never_inline": True}
+    options: dict[str, Any] = {"is_diff_in": [False], "is_diff_out": [False], "never_inline": True}
     return ca.MX(ca.Function("constant", [given], [given], options)(value))
 
 
@@ -54,7 +56,7 @@ def _capped(system: System) -> System:
 
 def _with_jacobians(function: ca.Function) -> ca.Function:
     """Return a Function's outputs, stacked, and their Jacobian in each of its inputs."""
-    kind = ca.SX if function.is_a("SXFunction") else ca.MX
+    kind = symbols_like(function)
     inputs = [kind.sym("input", function.numel_in(i)) for i in range(function.n_in())]
     stacked = ca.vertcat(*function.call(inputs, True, False))
     return ca.Function("slopes", inputs, [stacked, *(ca.jacobian(stacked, it) for it in inputs)])
@@ -66,6 +68,7 @@ class TangentGraph:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.model = simulator, simulator.model
         self.nx, self.size, self.m = self.model.nx, self.model.nx + self.model.nz, self.model.m
+        self.loosening = 1.0
         self._equations = {
             system: Variational(simulator.stepper(system, _capped(system).timed), self.m)
             for system in set(simulator.systems)
@@ -77,6 +80,13 @@ class TangentGraph:
         if self.model.settles:
             self._chart = self.model.freedom(self.model.after).quotient(point.equilibrium, point.q)
         self._root = _rootfinder(self.model.branch.equations, np.abs(point.unknowns).max())
+
+    def loosened(self, factor: float) -> TangentGraph:
+        """Return a graph that allows its sensitivities, but not its state, more error."""
+        _ = self.setting, self._worth  # so that both graphs share them
+        other = copy.copy(self)
+        other.loosening = factor
+        return other
 
     @cached_property
     def unknowns(self) -> ca.Function:
@@ -137,7 +147,7 @@ class TangentGraph:
         """Return the weights for an integration that starts from a bundle."""
         now = ca.sqrt(bundle[:, 1:].T ** 2 @ scale**-2 / self.size)
         usual = self._worth * ca.norm_2(self._nominal_scale / scale) / self.size**0.5
-        return constant(_LOOSER * ca.fmax(now, usual))
+        return constant(_LOOSER * self.loosening * ca.fmax(now, usual))
 
     def watched(self, changes: Any, *, sizes: bool = False) -> Any:
         """Return the part of changes in x (columns), or of their `sizes`, that has to die out."""

@@ -41,7 +41,7 @@ class Zoom:
     """
 
     def __init__(self, graph: TangentGraph, rtol: float) -> None:
-        self._graph, self._noise = graph, _NOISE * rtol
+        self._graph, self._noise = graph, _NOISE * rtol * graph.loosening
         bundle = ca.MX.sym("bundle", graph.size, 1 + graph.m)
         q, length = ca.MX.sym("q", graph.model.nominal.q.size, 1 + graph.m), ca.MX.sym("length")
         frame = [ca.MX.sym(name, graph.size) for name in ("centre", "scale")]

@@ -11,8 +11,9 @@ import margins_casadi as mc
 
 def test_each_iterate_is_the_papers():
     problem, weights, epsilon = smib([1.9, 1.3]), np.diag([1.0, 4.0]), 1e-5
-    result = mc.safety_margin(problem, method="paper", metric=weights, epsilon=epsilon)
-    g, dg = mc.reciprocal_sensitivity(problem)
+    same = {"integrator": mc.Integrator(rtol=1e-11)}
+    result = mc.safety_margin(problem, method="paper", metric=weights, epsilon=epsilon, **same)
+    g, dg = mc.reciprocal_sensitivity(problem, **same)
     assert list(result.history[0].p) == [1.9, 1.3]
     assert any(entry.halvings for entry in result.history)
     for here, ahead in pairwise(result.history):

@@ -149,7 +149,7 @@ def test_bounds_are_honoured_and_never_simulated_beyond(seed, monkeypatch):
     )
     seen, run = [], Simulator.run
     monkeypatch.setattr(
-        Simulator, "run", lambda self, p, *rest: seen.append(p) or run(self, p, *rest)
+        Simulator, "run", lambda self, p, *a, **k: seen.append(p) or run(self, p, *a, **k)
     )
     result = mc.safety_margin(problem, metric=metric)
     assert result.margin == pytest.approx(np.sqrt(expected.fun), rel=2e-5)

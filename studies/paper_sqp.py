@@ -1,0 +1,111 @@
+"""The paper's method at the paper's size: G, and its SQP, over 86 parameters of 39 buses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import margins_casadi as mc
+from studies import common, plain, scipy_sensitivity
+from studies.ieee39 import TOL, sides
+
+# The second nominal value is this share of the way to the closest point.
+NEAR = 0.9
+# The paper's method gets as many iterations as the paper reports, on a system of its own.
+_PAPER = {"method": "paper", "max_iterations": 39}
+SEARCHES: dict[str, common.Row] = {
+    "paper, closed form": _PAPER | {"qp": "closed_form"},
+    "paper, qpOASES": _PAPER | {"qp": "qpoases"},
+    "safeguarded, one start": {"starts": 1},
+}
+# G's peak is within this many seconds. DG is checked in these parameters, by steps of that size.
+_PEAK_WITHIN, _CHECKED, _STEP = 1.5, 3, 1e-4
+
+
+def near_boundary(problem: mc.Problem) -> mc.Problem:
+    """Return the problem with its nominal value moved most of the way to the closest point."""
+    point = mc.safety_margin(problem, tol=TOL, starts=1).point
+    assert point is not None
+    return problem.replace(nominal=problem.nominal + NEAR * (point - problem.nominal))
+
+
+def solve(model: str, nominal: Any, **options: Any) -> tuple[mc.Result, common.Row]:
+    """Search a new problem, and time that against a plain run made just before."""
+
+    def search() -> mc.Result:
+        problem = mc.load_model(model).replace(nominal=nominal)
+        return mc.safety_margin(problem, tol=TOL, error_on_fail=False, **options)
+
+    unit = plain.forward(mc.load_model(model))
+    seconds, result = plain.cpu(search)
+    return result, {"seconds": round(seconds), "plain forward runs": float(f"{seconds / unit:.3g}")}
+
+
+def accuracy(problem: mc.Problem, rtols: tuple[float, ...]) -> list[common.Row]:
+    """Compare G with SciPy's at the nominal value, and DG with differences of SciPy's."""
+    p = problem.nominal
+    steps = _STEP * np.eye(_CHECKED, p.size)
+    exact, *beside = Parallel(-1)(
+        delayed(scipy_sensitivity.peak)(problem, at, _PEAK_WITHIN, 1e-11)
+        for at in (p, *(p + steps), *(p - steps))
+    )
+    ahead, behind = np.reshape([g for g, _ in beside], (2, -1))
+    slope = (ahead - behind) / (2 * _STEP)
+    rows: list[common.Row] = [{"by": "SciPy, DOP853", "rtol": 1e-11, "G": f"{exact[0]:.10f}"}]
+    for rtol in rtols:
+        g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
+        value, error = float(g(p)), dg(p).full().ravel()[:_CHECKED] - slope
+        rows.append(
+            {"by": "IDAS", "rtol": rtol, "G": f"{value:.10f}"}
+            | {"error of G": f"{abs(value / exact[0] - 1):.0e}"}
+            | {"error of DG": f"{np.abs(error).max() / np.abs(slope).max():.0e}"}
+        )
+    return rows
+
+
+def run(out: common.Output) -> None:
+    """Run the study. The quick one has ten machines instead."""
+    model = "ten_machines" if out.quick else "ieee39"
+    problems = {"own": mc.load_model(model), "near": near_boundary(mc.load_model(model))}
+    rows, results = [], {}
+    for where, problem in problems.items():
+        tasks = (delayed(solve)(model, problem.nominal, **it) for it in SEARCHES.values())
+        for search, (result, cost) in zip(SEARCHES, Parallel(2)(tasks), strict=True):
+            row: common.Row = {"nominal": where, "search": search, "status": str(result.status)}
+            row |= {"margin": result.margin, "last distance": result.history[-1].distance}
+            row |= {"iterations": len(result.history) - 1, "simulations": result.counts.simulations}
+            rows.append(row | cost | {"two sides": sides(problem, result)})
+            results[where, search] = result
+        out.table("paper_sqp", rows, show=False)
+    out.table("paper_sqp", rows)
+    named = {f"{where}: {search}": result for (where, search), result in results.items()}
+    out.table("paper_sqp_iterations", common.history_rows(named), show=False)
+    out.figure("paper_sqp", _figure(results))
+    rtols = (1e-6,) if out.quick else (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+    out.table("paper_g", accuracy(problems["own"], rtols))
+
+
+def _figure(results: dict[tuple[str, str], mc.Result]) -> Any:
+    figure, axes = common.panels(2, 2, height=2.4)
+    titles = {
+        "own": "(a) From the model's nominal value",
+        "near": f"(b) From {NEAR:.0%} of the way",
+    }
+    for (where, title), top, bottom in zip(titles.items(), axes[:2], axes[2:], strict=True):
+        shown = {search: it for (nominal, search), it in results.items() if nominal == where}
+        for k, (search, result) in enumerate(shown.items()):
+            look = common.line(k) | {"marker": "ox."[k], "markerfacecolor": "none", "label": search}
+            top.plot([it.distance for it in result.history], **look)
+            bottom.semilogy([it.G for it in result.history], **look)
+        top.set(title=title, ylabel="distance")
+        bottom.set(xlabel="iteration", ylabel="G")
+        bottom.sharex(top)
+        top.xaxis.get_major_locator().set_params(integer=True)
+    axes[0].legend()
+    return figure
+
+
+if __name__ == "__main__":
+    common.main(run, __doc__)

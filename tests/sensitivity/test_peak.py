@@ -1,0 +1,72 @@
+"""G's peak: where it is not smooth, with many parameters, and when it cannot be found."""
+
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+from systems import scalar, smib, symbols
+
+import margins_casadi as mc
+from studies import scipy_sensitivity
+
+
+def g_at(problem, rtol, p=None):
+    g, _ = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
+    return float(g(problem.nominal if p is None else p))
+
+
+@pytest.mark.parametrize("start", [1.7, 3.1, 6.4])
+def test_a_peak_at_the_edge_of_a_cliff(start):
+    # Until x0 = start exp(-t) has fallen to 1, x1 = p0 t. Then x1 decays fifty times as fast.
+    x, p = symbols(2, 2)
+    problem = mc.Problem(
+        x=x,
+        p=p,
+        ode=ca.vertcat(-x[0], ca.if_else(x[0] > 1, p[0], -50 * x[1])),
+        initial=ca.DM([start, 0]),
+        equilibrium=[0, 0],
+        nominal=[0.3, 0],
+    )
+    assert g_at(problem, 1e-9) == pytest.approx(1 / np.log(start), rel=1e-5)
+
+
+def test_the_error_follows_the_tolerance():
+    problem = mc.load_model("ten_machines")
+    exact, _ = scipy_sensitivity.peak(problem, problem.nominal, 5, 1e-12)
+    for rtol in (1e-5, 1e-7, 1e-9):
+        assert g_at(problem, rtol) == pytest.approx(exact, rel=1e3 * rtol)
+
+
+@pytest.mark.slow
+def test_g_and_dg_on_39_buses():
+    # From SciPy's DOP853 at 1e-11, and its central differences: see studies.paper_sqp.
+    problem = mc.load_model("ieee39")
+    g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-7))
+    assert float(g(problem.nominal)) == pytest.approx(0.00176143252, rel=2e-5)
+    slope = dg(problem.nominal).full().ravel()[:3]
+    assert slope == pytest.approx([-2.551345e-3, -4.360606e-5, 1.059515e-4], abs=2e-5)
+
+
+def test_a_failure_is_one_line_even_after_a_pickle(capfd):
+    # Past x = 2 the rate is not a number, and the run from 1.5 goes there.
+    problem = scalar(lambda x, p: (x**2 - x) * (1 + ca.sqrt(2 - x)), lambda p: p[0], [0.5])
+    for function in mc.reciprocal_sensitivity(problem):
+        for it in (function, pickle.loads(pickle.dumps(function))):
+            with pytest.raises(RuntimeError, match="could not be evaluated, because") as caught:
+                it(1.5)
+            assert "\n" not in str(caught.value)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
+    def tightest(**options):
+        caplog.clear()
+        with caplog.at_level("DEBUG", "margins_casadi"):
+            mc.boundary_point(smib([1.9, 1.3]), [0, 1], method="paper", **options)
+        found = [it.args[1] for it in caplog.records if it.msg.startswith("run at")]
+        return found[-3]  # the last two may be those of a check at the default tolerance
+
+    assert tightest(tol=1e-2) > tightest(tol=1e-4) > tightest(tol=1e-6)
+    assert tightest(tol=1e-2, epsilon=1e-8) < tightest(tol=1e-2)
+    assert tightest(tol=1e-6, integrator=mc.Integrator(rtol=1e-9)) == 1e-9
