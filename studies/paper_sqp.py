@@ -20,8 +20,8 @@ SEARCHES: dict[str, common.Row] = {
     "paper, qpOASES": _PAPER | {"qp": "qpoases"},
     "safeguarded, one start": {"starts": 1},
 }
-# G's peak is within this many seconds. DG is checked in these parameters, by steps of that size.
-_PEAK_WITHIN, _CHECKED, _STEP = 1.5, 3, 1e-4
+# SciPy follows this many seconds. DG is checked in so many parameters, by steps of that size.
+_PEAK_WITHIN, _CHECKED, _STEP = 10.0, 3, 1e-4
 
 
 def near_boundary(problem: mc.Problem) -> mc.Problem:
@@ -47,19 +47,20 @@ def accuracy(problem: mc.Problem, rtols: tuple[float, ...]) -> list[common.Row]:
     """Compare G with SciPy's at the nominal value, and DG with differences of SciPy's."""
     p = problem.nominal
     steps = _STEP * np.eye(_CHECKED, p.size)
-    exact, *beside = Parallel(-1)(
-        delayed(scipy_sensitivity.peak)(problem, at, _PEAK_WITHIN, 1e-11)
-        for at in (p, *(p + steps), *(p - steps))
+    exact, time = scipy_sensitivity.peak(problem, p, _PEAK_WITHIN, 1e-11)
+    beside = Parallel(2)(
+        delayed(scipy_sensitivity.peak)(problem, at, 1.1 * time, 1e-11)
+        for at in (*(p + steps), *(p - steps))
     )
     ahead, behind = np.reshape([g for g, _ in beside], (2, -1))
     slope = (ahead - behind) / (2 * _STEP)
-    rows: list[common.Row] = [{"by": "SciPy, DOP853", "rtol": 1e-11, "G": f"{exact[0]:.10f}"}]
+    rows: list[common.Row] = [{"by": "SciPy, DOP853", "rtol": 1e-11, "G": f"{exact:.10f}"}]
     for rtol in rtols:
         g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
         value, error = float(g(p)), dg(p).full().ravel()[:_CHECKED] - slope
         rows.append(
             {"by": "IDAS", "rtol": rtol, "G": f"{value:.10f}"}
-            | {"error of G": f"{abs(value / exact[0] - 1):.0e}"}
+            | {"error of G": f"{abs(value / exact - 1):.0e}"}
             | {"error of DG": f"{np.abs(error).max() / np.abs(slope).max():.0e}"}
         )
     return rows
