@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from margins_casadi._checks import Array
@@ -22,6 +24,10 @@ class SearchError(MarginError):
         super().__init__(Result(status=status, message=message, nominal=np.zeros(0), names=()))
         self.status, self.message, self.point, self.searched = status, message, point, searched
         self.history: tuple[Iteration, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An exception is unpickled by calling its class with `args`, which these do not take.
+        return type(self).__new__, (type(self), *self.args), vars(self)
 
 
 class Failure(SearchError):

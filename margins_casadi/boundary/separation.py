@@ -35,6 +35,11 @@ _ESCAPING = 2.0
 Gaps = Callable[[Array, Array], Array]
 
 
+def _parting(gaps: Array) -> float:
+    """Return the gap at which runs count as parting, given how far apart they get."""
+    return _PARTING * min(1.0, float(gaps.max()))
+
+
 def have_parted(inside: Run, outside: Run) -> bool:
     """Say whether two runs' records show their different fates. Those of a leap may not."""
     if not (inside.verdict.leapt or outside.verdict.leapt) or not outside.has_motion:
@@ -67,7 +72,7 @@ def separation_point(simulator: Simulator, inside: Run, outside: Run) -> tuple[i
         sizes, np.maximum(1e-6 * inside.phases[-1].scale, 1e3 * inside.rtol * errors)[kept]
     )
     shares = apart / sizes
-    row = int(np.argmax(shares.max(axis=1) >= _PARTING * min(1.0, shares.max())))
+    row = int(np.argmax(shares.max(axis=1) >= _parting(shares)))
     return row, int(np.argmax(shares[row])), sizes
 
 
@@ -85,25 +90,32 @@ def separation_time(simulator: Simulator, inside: Run, outside: Run) -> tuple[fl
         return np.asarray(apart[..., : chart.nx] / sizes)
 
     @cache
+    def kept_at(i: int) -> Array:
+        return state_at(simulator, inside, outside.t[i])
+
     def true_gaps(i: int) -> Array:
-        return gaps(state_at(simulator, inside, outside.t[i]), outside.states[i])
+        return gaps(kept_at(i), outside.states[i])
 
     if true_gaps(row).max() < _TOGETHER and true_gaps(row).max() < true_gaps(last).max():
-        parting = _PARTING * min(1.0, true_gaps(last).max())
+        parting = _parting(true_gaps(last))
         row = bisect_left(range(last), True, row, key=lambda i: true_gaps(i).max() >= parting)
     if row == 0:
         return 0.0, index
-    return _between_rows(simulator, inside, outside, row, gaps)
+    kept = np.array([kept_at(row - 1), kept_at(row)])
+    return _between_rows(simulator, (inside, outside), row, kept, gaps)
 
 
 def _between_rows(
-    simulator: Simulator, inside: Run, outside: Run, row: int, gaps: Gaps
+    simulator: Simulator, runs: tuple[Run, Run], row: int, kept: Array, gaps: Gaps
 ) -> tuple[float, int]:
-    """Return the time and coordinate of a parting that shows at one `row` of `outside`."""
+    """Return the time and coordinate of a parting that shows at one `row` of the lost run.
+
+    `kept` holds the states of the run that recovers, at that row's time and the one before.
+    """
+    inside, outside = runs
     times, lost = outside.t[row - 1 : row + 1], outside.states[row - 1 : row + 1]
-    kept = np.array([state_at(simulator, inside, time) for time in times])
     before, after = gaps(kept, lost)
-    index, parting = int(np.argmax(after)), _PARTING * min(1.0, after.max())
+    index, parting = int(np.argmax(after)), _parting(after)
     for _ in range(_MOST_REFINEMENTS):
         if after.max() < _ABRUPT * before.max():
             break

@@ -27,7 +27,13 @@ GRID = 64
 # Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but
 # whatever max_num_steps says, the backward pass gets only 500 steps between two.
 _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 250, 12
-_ADJOINT_OPTIONS = {"steps_per_checkpoint": _MANY_CHECKPOINTS, "max_step_size": 1 / GRID}
+# The first step is fixed, since going back to a checkpoint makes SUNDIALS keep that of the call for
+# all later ones. A gradient would then depend on the calls before it.
+_ADJOINT_OPTIONS = {
+    "steps_per_checkpoint": _MANY_CHECKPOINTS,
+    "max_step_size": 1 / GRID,
+    "step0": 1e-8,
+}
 # Steps between two output points: of a call that may be repeated with a shorter length, and of
 # any other. They bound the time that a call without headway takes.
 FEW_STEPS, MANY_STEPS = 300, 20_000

@@ -12,6 +12,7 @@ import pytest
 from systems import failure, smib, threshold
 
 import margins_casadi as mc
+from margins_casadi.boundary.failure import SensitivityFailure
 from margins_casadi.boundary.space import Space
 from margins_casadi.methods import screening
 from margins_casadi.recovery.simulator import Simulator
@@ -72,6 +73,15 @@ def test_two_jobs_give_the_very_same_answer_and_do_some_of_the_runs(name, monkey
     assert numbers(two) == numbers(one)
     assert len(here) - alone < alone
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_start_that_failed_can_be_sent_to_a_worker():
+    copy = pickle.loads(pickle.dumps(SensitivityFailure("no normal")))
+    assert (type(copy), copy.status, str(copy)) == (
+        SensitivityFailure,
+        "solver_failure",
+        "no normal",
+    )
 
 
 class Fatal:

@@ -157,3 +157,17 @@ def test_a_parameter_with_no_effect(capfd):
     g, dg = mc.reciprocal_sensitivity(scalar(lambda x, p: -x, lambda p: 0.5, [1.0]))
     assert (float(g(1)), float(dg(1))) == (np.inf, 0)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("build", [smib, smib_as_dae])
+def test_a_gradient_does_not_depend_on_the_calls_before_it(build):
+    simulator = Simulator.of(build(), None)
+    run = simulator.run(simulator.problem.nominal, 1e-9)
+    stepper, frame = simulator.stepper(simulator.systems[-1]), run.phases[-1].segments[0].frame
+
+    def gradient(length):
+        q = np.append(run.operating.q, length)
+        return np.concatenate(stepper.pull_back(run.states[0], q, frame, 1e-9, np.ones(2)))
+
+    first, _, again = gradient(1), gradient(40), gradient(1)
+    assert first.tolist() == again.tolist()
