@@ -94,6 +94,10 @@ class MultiStart:
             return True
         return self.findings.is_hopeless(plane)
 
+    def has_postponed(self, plane: TangentPlane) -> bool:
+        """Say whether the descent that stopped at a plane is still to go on."""
+        return self._may_postpone and any(it is plane for it in self._postponed)
+
     def _pursue(self, planes: list[TangentPlane]) -> None:
         """Descend from each plane that comes near enough, nearest first."""
         planes = sorted(planes, key=lambda it: self._space.distance(it.projection))
@@ -136,9 +140,8 @@ class MultiStart:
         bracket = self._bracket(self._directions.path(direction, _TESTED * margin))
         factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
         places = [bracket.path.reach(self._space, factor * margin) for factor in factors]
-        if screens and screening.is_explained(
-            self._space, self.findings.planes, bracket, places[0]
-        ):
+        known = self.findings.planes
+        if screens and screening.is_explained(self._space, known, bracket, places[0]):
             return None
         if not bracket.is_closed and all(bracket.explore(s).recovered for s in places):
             return None

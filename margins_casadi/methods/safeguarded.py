@@ -115,7 +115,8 @@ def _descend(oracle: Oracle, method: Safeguarded, starts: MultiStart, plane: Tan
             found = confirmed(oracle, sqp.plane, sqp.history)  # (5)
             found = replace(found, is_polled=method.poll, is_scanned=method.scan)
             starts.findings.add_minimum(sqp.plane, found)
-        starts.findings.add_trail(sqp.trail)
+        if not starts.has_postponed(sqp.plane):
+            starts.findings.add_trail(sqp.trail)
     except Failure as failure:
         failure.history = failure.history or tuple(sqp.history)
         starts.findings.add_dead_end(sqp.plane, failure)
