@@ -172,8 +172,7 @@ class Iterations:
                     raise self._out_of_iterations(history)
                 self._tighten(here)
                 ahead, halvings = self._halve(here, target)
-                moved = self.space.length(ahead.p - here.p) / (self.space.distance(ahead.p) or 1)
-                stuck = stuck + 1 if halvings >= _JAMMED_HALVINGS and moved < self.oracle.tol else 0
+                stuck = stuck + 1 if self._is_negligible(here.p, ahead.p, halvings) else 0
                 if stuck >= _JAMMED_STEPS:
                     raise self._jammed(here, target)
                 here = ahead
@@ -192,12 +191,21 @@ class Iterations:
         least = min(error, _BELOW_TARGET * self.epsilon)
         for halvings in range(_MOST_HALVINGS + 1 if self._method.backtrack else 1):
             p = here.p + (target - here.p) / 2**halvings if halvings else target
-            if self.recovers(p) and self._value(p).g > least:
+            if not self.recovers(p):
+                continue
+            if self._value(p).g > least:
                 return self.evaluate(p), halvings
+            # Even a negligible step leaves G below what is resolved, and each try costs a G.
+            if self._is_negligible(here.p, p, halvings):
+                break
         run = self._value(p).run
         if run is not None and not run.lost and not run.recovered:
             raise open_verdict(run.verdict, "next to the last iterate")
         raise self._jammed(here, target)
+
+    def _is_negligible(self, start: Array, end: Array, halvings: int) -> bool:
+        moved = self.space.length(end - start) / (self.space.distance(end) or 1)
+        return halvings >= _JAMMED_HALVINGS and moved < self.oracle.tol
 
     def _apply(
         self, rule: Rule, here: Iterate, halvings: int, history: list[Iteration]
