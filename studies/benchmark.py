@@ -73,8 +73,9 @@ def papers_sqp(name: str, out: common.Output) -> Rows:
     if not (table := out.folder / "paper_sqp.csv").exists():
         paper_sqp.run(out)
     for found in csv.DictReader(table.read_text(encoding="utf-8").splitlines()):
-        if found["search"] == "paper, qpOASES":
-            where = " from near the boundary" if found["nominal"] == "near" else ""
+        _, is_timed, where = found["search"].partition("paper, qpOASES")
+        if is_timed:
+            where += " from near the boundary" if found["nominal"] == "near" else ""
             work = f"{name}, the paper's SQP{where}: plain forward runs"
             detail = "{status} after {iterations} iterations, {seconds} s".format_map(found)
             line = row(work, float(found["plain forward runs"]), detail, at_most=100)

@@ -15,11 +15,14 @@ from studies.ieee39 import TOL, sides
 NEAR = 0.9
 # The paper's method gets as many iterations as the paper reports, on a system of its own.
 _PAPER = {"method": "paper", "max_iterations": 39}
-SEARCHES: dict[str, common.Row] = {
+_DEFAULT: dict[str, common.Row] = {
     "paper, closed form": _PAPER | {"qp": "closed_form"},
     "paper, qpOASES": _PAPER | {"qp": "qpoases"},
-    "safeguarded, one start": {"starts": 1},
 }
+# Ten times the default epsilon leaves room for longer steps along the boundary.
+_ROOMY = {f"{name}, epsilon 1e-5": it | {"epsilon": 1e-5} for name, it in _DEFAULT.items()}
+_OURS: dict[str, common.Row] = {"safeguarded, one start": {"starts": 1}}
+SEARCHES = {"own": _DEFAULT | _ROOMY | _OURS, "near": _DEFAULT | _OURS}
 # SciPy follows this many seconds. DG is checked in so many parameters, by steps of that size.
 _PEAK_WITHIN, _CHECKED, _STEP = 10.0, 3, 1e-4
 
@@ -72,8 +75,8 @@ def run(out: common.Output) -> None:
     problems = {"own": mc.load_model(model), "near": near_boundary(mc.load_model(model))}
     rows, results = [], {}
     for where, problem in problems.items():
-        tasks = (delayed(solve)(model, problem.nominal, **it) for it in SEARCHES.values())
-        for search, (result, cost) in zip(SEARCHES, Parallel(2)(tasks), strict=True):
+        tasks = (delayed(solve)(model, problem.nominal, **it) for it in SEARCHES[where].values())
+        for search, (result, cost) in zip(SEARCHES[where], Parallel(2)(tasks), strict=True):
             row: common.Row = {"nominal": where, "search": search, "status": str(result.status)}
             row |= {"margin": result.margin, "last distance": result.history[-1].distance}
             row |= {"iterations": len(result.history) - 1, "simulations": result.counts.simulations}
@@ -89,22 +92,25 @@ def run(out: common.Output) -> None:
 
 
 def _figure(results: dict[tuple[str, str], mc.Result]) -> Any:
-    figure, axes = common.panels(2, 2, height=2.4)
+    figure, axes = common.panels(2, 2, height=2.6)
     titles = {
         "own": "(a) From the model's nominal value",
         "near": f"(b) From {NEAR:.0%} of the way",
     }
     for (where, title), top, bottom in zip(titles.items(), axes[:2], axes[2:], strict=True):
         shown = {search: it for (nominal, search), it in results.items() if nominal == where}
-        for k, (search, result) in enumerate(shown.items()):
-            look = common.line(k) | {"marker": "ox."[k], "markerfacecolor": "none", "label": search}
+        for search, result in shown.items():
+            k = list(SEARCHES["own"]).index(search)
+            look = common.line(k) | {"marker": "oxs+."[k], "markersize": 4, "label": search}
+            look |= {"markerfacecolor": "none"}
             top.plot([it.distance for it in result.history], **look)
             bottom.semilogy([it.G for it in result.history], **look)
         top.set(title=title, ylabel="distance")
         bottom.set(xlabel="iteration", ylabel="G")
         bottom.sharex(top)
         top.xaxis.get_major_locator().set_params(integer=True)
-    axes[0].legend()
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, fontsize="small")
     return figure
 
 

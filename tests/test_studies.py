@@ -136,7 +136,7 @@ def test_benchmark(study):
     assert (ours, bisected) == pytest.approx([494.4, 494.4], rel=2e-3)  # from ANDES
     # The benchmark has run the study of the paper's SQP too.
     margins = [row["margin"] / 0.380746 for row in read("paper_sqp")]
-    assert margins == pytest.approx([1, 1, 1, 0.1, 0.1, 0.1], rel=1e-2)
+    assert margins == pytest.approx([1] * 5 + [0.1] * 3, rel=1e-2)
     assert read("paper_g")[1]["error of DG"] < 1e-2
 
 
