@@ -14,6 +14,14 @@ import casadi as ca
 
 from margins_casadi.simulation.scaled import Scaled, guard_mix
 
+# The algebraic equations are multiplied by this, to make their adjoints negligible. IDAS has no
+# guess for those, and its line search for a start fails if they dominate its norm.
+_HEAVY = 2.0**20
+# That search also wants each step to shrink the residual, but the first wakes the state's adjoint,
+# which the Jacobian does not foresee. So an unused adjoint gets this rate, a residual that is larger
+# still and that the first step removes. It grows linearly, and so without error.
+_DECOY = 2.0**20
+
 Named = dict[str, Any]
 
 
@@ -59,6 +67,14 @@ def _with_forward(
     return ca.Function(name, inputs, function.call(inputs), ins, outs, options)
 
 
+def _with_decoy(backward: ca.Function) -> ca.Function:
+    """Return the backward equations with `_DECOY` added to the rate of the guard's adjoint."""
+    inputs: Any = backward.sx_in() if backward.is_a("SXFunction") else backward.mx_in()
+    by_x, by_z = backward.call(inputs)
+    outputs: Any = [by_x + _DECOY * ca.DM.eye(by_x.numel())[:, -1], by_z]
+    return ca.Function(backward.name(), inputs, outputs, backward.name_in(), backward.name_out())
+
+
 class BundleRates:
     """One system's scaled equations for `count` parameters, averaged over a `width`.
 
@@ -72,6 +88,7 @@ class BundleRates:
         shift, centre, scale = (kind.sym(it, scaled.size) for it in ("dy", "centre", "scale"))
         q, y = kind.sym("q", system.nq), ca.vertcat(x, z)
         residual = ca.densify(scaled.residual(y, q, centre, scale, width, shift))
+        residual = residual * ca.DM([1.0] * system.nx + [_HEAVY] * system.nz)
         slopes = [residual, ca.jacobian(residual, ca.vertcat(shift, q))]
         residual, jacobian = ca.substitute(slopes, [shift], [kind.zeros(scaled.size)])
         p, (ode, alg) = ca.vertcat(q, centre, scale), self._parts(residual)
@@ -149,9 +166,11 @@ class BundleRates:
         derivatives = {"daeF": self._forward}
         if adjoint:
             derivatives |= {"daeB": self._adjoint_rates, "quadB": self._integrands}
+        functions = {name: plain.get_function(name) for name in derivatives}
+        if adjoint and self._size > self._nx:
+            functions["daeB"] = _with_decoy(functions["daeB"])
         cache = {
-            name: _with_forward(plain.get_function(name), count, derivative)
-            for name, derivative in derivatives.items()
+            name: _with_forward(it, count, derivatives[name]) for name, it in functions.items()
         }
         cache["jacF"] = self._newton
         return {

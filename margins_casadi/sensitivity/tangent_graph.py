@@ -29,6 +29,9 @@ _JUMP = 0.6
 # The saddle amplifies an error in the state, but not one in the sensitivities, which may therefore
 # be this many times as large.
 _LOOSER = 10.0
+# G needs only x, so z's scales are this many times as large. If z moves further than x in them,
+# IDAS' line search for a start fails on a bundle, whose Jacobian it knows only in part.
+_COARSER_Z = 128.0
 # States are frozen at this many times their sizes.
 _REACH = 1e4
 
@@ -176,7 +179,8 @@ class TangentGraph:
         reach = constant(_REACH * ca.norm_inf(sizes))
         constants = ca.vertcat(q, self.fixed(reach), duration)
         flow = self._equations[system].flow(**how)
-        return ca.MX(flow(bundle, constants, centre, scale, self.weights(bundle, scale)))
+        coarse = scale * ca.DM([1.0] * nx + [_COARSER_Z] * (self.size - nx))
+        return ca.MX(flow(bundle, constants, centre, coarse, self.weights(bundle, scale)))
 
     def fixed(self, value: Any) -> Any:
         """Return the bundle of a number that does not depend on the parameters."""

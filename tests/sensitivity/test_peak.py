@@ -9,6 +9,7 @@ from systems import scalar, smib, symbols
 
 import margins_casadi as mc
 from studies import scipy_sensitivity
+from studies.known_margins import draw
 
 
 def g_at(problem, rtol, p=None):
@@ -70,3 +71,11 @@ def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
     assert tightest(tol=1e-2) > tightest(tol=1e-4) > tightest(tol=1e-6)
     assert tightest(tol=1e-2, epsilon=1e-8) < tightest(tol=1e-2)
     assert tightest(tol=1e-6, integrator=mc.Integrator(rtol=1e-9)) == 1e-9
+
+
+@pytest.mark.parametrize("seed", [9, 20, 42, 64, 86])
+def test_the_papers_sqp_where_z_is_steep_in_x(seed):
+    drawn = draw(seed)
+    assert drawn.problem.z.numel()
+    result = mc.safety_margin(drawn.problem, metric=drawn.metric, method="paper", tol=5e-5)
+    assert result.margin == pytest.approx(drawn.margin, rel=1e-4)
