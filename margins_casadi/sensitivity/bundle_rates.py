@@ -18,8 +18,8 @@ from margins_casadi.simulation.scaled import Scaled, guard_mix
 # guess for those, and its line search for a start fails if they dominate its norm.
 _HEAVY = 2.0**20
 # That search also wants each step to shrink the residual, but the first wakes the state's adjoint,
-# which the Jacobian does not foresee. So an unused adjoint gets this rate, a residual that is larger
-# still and that the first step removes. It grows linearly, and so without error.
+# which the Jacobian does not foresee. So an unused adjoint gets this rate, a residual that is
+# larger still and that the first step removes. It grows linearly, and so without error.
 _DECOY = 2.0**20
 
 Named = dict[str, Any]
