@@ -19,8 +19,9 @@ from studies.ieee39 import TOL
 
 BACK_ENDS = ("closed_form", "qpoases", "osqp", "proxqp", "highs", "daqp", "piqp", "qrqp")
 METHODS: dict[str, common.Row] = {"paper": {"method": "paper"}, "safeguarded": {"starts": 1}}
-# The box's corner reaches this many times as far as the boundary's tangent plane.
-_BOX = 1.25
+# All but so many leading parameters may make only that share of their change, or of the last share
+# of the greatest.
+_LEFT_FREE, _ALLOWED, _LEAST = 5, 0.5, 1e-3
 # The paper's SQP takes minutes on 39 buses, so each back end gets only the QPs of so many
 # iterations.
 _FIRST_ITERATIONS = 3
@@ -41,11 +42,15 @@ class Recorder:
 
 
 def boxed(problem: mc.Problem) -> mc.Problem:
-    """Return the problem within a box so small that many of its bounds are active."""
+    """Return the problem with bounds that hold back most of its parameters."""
     free = mc.safety_margin(problem, starts=1, tol=TOL)
-    assert free.normal is not None
-    half = _BOX * free.margin / np.abs(free.normal).sum()
-    return problem.replace(bounds=(problem.nominal - half, problem.nominal + half))
+    assert free.point is not None
+    change = np.abs(free.point - problem.nominal)
+    half = _ALLOWED * np.maximum(change, _LEAST * change.max())
+    half[np.argsort(-change)[:_LEFT_FREE]] = np.inf
+    lower, upper = problem.bounds or (-np.inf, np.inf)
+    box = np.maximum(problem.nominal - half, lower), np.minimum(problem.nominal + half, upper)
+    return problem.replace(bounds=box)
 
 
 def replayed(name: str, solved: list[tuple[mc.QP, Any]]) -> common.Row:
