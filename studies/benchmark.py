@@ -144,6 +144,7 @@ def clearing_time(case: str, *, with_andes: bool) -> Rows:
     yield row(f"{case} clearing time: our own bisections", seconds / theirs, detail, at_most=0.7)
     if not with_andes:
         return
+    work = f"{case} clearing time: bisections with ANDES"
     andes_peer.Andes(case, 1.0)  # imports and generated code are no part of it
     for rate in _STEPS_PER_SECOND:
         # Two runs show whether a step is short enough, and spare a bisection that is not.
@@ -152,10 +153,9 @@ def clearing_time(case: str, *, with_andes: bool) -> Rows:
             theirs, found = cpu(partial(andes, 1 / rate))
             if abs(found / exact - 1) <= _ANDES_ERROR:
                 detail = f"{ours}; at a step of 1/{rate} s, {1e3 * found:.1f} ms in {theirs:.3g} s"
-                work = f"{case} clearing time: bisections with ANDES"
                 yield row(work, seconds / theirs, detail, at_most=0.1)
                 return
-    raise RuntimeError(f"ANDES does not come within {_ANDES_ERROR:.0%} on {case} at any step")
+    yield row(work, np.nan, f"{ours}; ANDES is not within {_ANDES_ERROR:.0%} at any step")
 
 
 def _measure(build: Build, tol: float) -> tuple[float, float, float]:
