@@ -69,3 +69,12 @@ def no_boundary(distance: float, where: str, at_bounds: bool) -> Failure:
         f"{distance:.6g}{limit}",
         searched=distance,
     )
+
+
+def too_tangled() -> Failure:
+    """Return the failure of a search that finds a nearer loss before each of its answers."""
+    return Failure(
+        Status.JAMMED,
+        "every closest point found has a lost value nearer still, so the boundary is too "
+        "tangled to follow: outside is the nearest; raise tol, or shorten the horizon",
+    )

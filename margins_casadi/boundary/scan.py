@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.boundary.bracket import Bracket
+from margins_casadi.boundary.bracket import Bracket, Path
+from margins_casadi.boundary.runs import Runs
 from margins_casadi.simulation.run import Run
 
 # A scan leaves no gap wider than this share of the way, unless it is told another.
@@ -20,6 +21,10 @@ _LEAST_SHARPNESS = 1e-3
 _LEAST_PEAK = 0.01
 # A peak is followed until it is this narrow, for its distance; a gap narrower still is missed.
 _NARROWEST_PEAK = 1e-3
+# Each run of the scan for layers is this many times nearer to the boundary than the last.
+_LAYER_RATIO = 2.0
+# The boundary is too tangled if this many answers in turn have a lost value nearer still.
+MOST_RECHECKS = 12
 
 
 def scan(bracket: Bracket, until: float, *, gap: float = _GAP) -> bool:
@@ -60,6 +65,33 @@ def scan_peaks(bracket: Bracket, until: float) -> bool:
         if not peaks:
             break
     return False
+
+
+def scan_layers(bracket: Bracket, until: float, inside: Run, outside: Run) -> bool:
+    """Look for a loss just before the confirmed sides of a limit at `until`; say if there is one.
+
+    The slack left `inside` shows over what length a run regains all of it. Where that is shorter
+    than the even scan sees, as in a chaotic flow, lost layers can lie at any depth in between.
+    """
+    if outside.verdict.cause != "limit" or inside.approach is None:
+        return False
+    space, distance = bracket.space, bracket.space.distance(inside.p)
+    width = space.length(outside.p - inside.p)
+    regained = width * max(1, 0.5 / max(inside.approach.share, SMALLEST))
+    depth = _GAP / _LAYER_RATIO
+    while depth * distance > regained:
+        s, rtol = (1 - depth) * until, bracket.runs.rtol_for(depth * distance, inside.p)
+        if not bracket.probe(s, rtol).recovered and not bracket.probe(s, inside.rtol).recovered:
+            return True
+        depth /= _LAYER_RATIO
+    return False
+
+
+def scan_answer(runs: Runs, inside: Run, outside: Run) -> Bracket | None:
+    """Scan the ray to an answer's two sides, and return it if some run on it does not recover."""
+    bracket = Bracket(runs, Path.through(runs.space, inside.p), runs.nominal)
+    bracket.probes[1.0] = inside
+    return bracket if scan(bracket, 1.0) or scan_layers(bracket, 1.0, inside, outside) else None
 
 
 def deviation_score(runs: list[Run]) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
 from margins_casadi.boundary import ray
-from margins_casadi.boundary.bracket import COARSE, Bracket, Crossing, Path
+from margins_casadi.boundary.bracket import COARSE, Crossing
 from margins_casadi.boundary.failure import Failure, SearchError, open_verdict
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.scan import scan
+from margins_casadi.boundary.scan import scan_answer
 from margins_casadi.methods.candidate import Candidate, confirmed
 from margins_casadi.methods.poll import poll
 from margins_casadi.methods.safeguarded import LocalSQP, Safeguarded
@@ -95,10 +95,8 @@ def require_closest(oracle: Oracle, answer: Candidate) -> None:
     if not answer.is_polled and answer.normal is not None:
         poll(oracle, p, answer.normal, space.is_free(p), np.eye(space.m))
     if not answer.is_scanned:
-        bracket = Bracket(runs, Path.through(space, p), runs.nominal)
         runs.reporter.stage("scanning the answer's ray")
-        bracket.probes[1.0] = answer.inside
-        scan(bracket, 1.0)
+        scan_answer(runs, answer.inside, answer.outside)
     _require_none_nearer(oracle, answer, (1 - oracle.tol) * space.distance(p))
 
 

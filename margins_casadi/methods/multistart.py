@@ -10,17 +10,16 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import COARSE, Bracket, Path
-from margins_casadi.boundary.failure import Failure, open_verdict
+from margins_casadi.boundary.failure import open_verdict, too_tangled
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import sliding
-from margins_casadi.boundary.scan import scan
+from margins_casadi.boundary.scan import MOST_RECHECKS, scan, scan_answer
 from margins_casadi.boundary.space import unit
 from margins_casadi.methods import screening, starts
 from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.outward import first_plane
 from margins_casadi.methods.rehearsal import Rehearsals
 from margins_casadi.methods.sqp import TangentPlane
-from margins_casadi.results import Status
 
 # In margins so far: how far out a start is tested, and how far one is followed that is the
 # user's or unexplored. A face beyond the first seldom curves in to win.
@@ -33,8 +32,6 @@ _FIRST_TRIALS, _FAR_OFF = 2, 0.3
 _MOST_UNEXPLORED, _MOST_MISSES = 24, 2
 # A rugged boundary is surveyed this share inside the best margin, and must gain half of it.
 _SURVEYED = 1e-3
-# The boundary is too tangled if this many answers in turn have a lost value nearer still.
-_MOST_RECHECKS = 12
 
 Descent = Callable[["MultiStart", TangentPlane], None]
 
@@ -121,29 +118,35 @@ class MultiStart:
             if not any(direction @ other > _SAME_START for other in tested):
                 tested.append(direction)
                 new.append(direction)
-        screens = len(new) >= screening.MANY_STARTS and reach == _TESTED
-        if not screens:
-            return self._test_each(new, reach, screens)
-        axes = [it for it in new if starts.is_axis(self._space, it)]
-        others = [it for it in new if not starts.is_axis(self._space, it)]
-        found = self._test_each(others, reach, screens)
-        return found + self._test_each(self._suspects(axes), reach, screens)
-
-    def _test_each(
-        self, directions: list[Array], reach: float, screens: bool
-    ) -> list[TangentPlane]:
-        found = self._rehearsals.map(partial(self._test_one, reach, screens), directions)
+        each = self._rehearsals.map
+        if len(new) < screening.MANY_STARTS or reach != _TESTED:
+            found = each(partial(self._follow, reach), new)
+        else:
+            axes = [it for it in new if starts.is_axis(self._space, it)]
+            found = each(self._screen, [it for it in new if not starts.is_axis(self._space, it)])
+            found += each(self._screen, self._suspects(axes))
         return [plane for plane in found if plane is not None]
 
-    def _test_one(self, reach: float, screens: bool, direction: Array) -> TangentPlane | None:
-        margin = self.findings.least_distance
-        bracket = self._bracket(self._directions.path(direction, _TESTED * margin))
+    def _ray(self, direction: Array) -> Bracket:
+        distance = _TESTED * self.findings.least_distance
+        return self._bracket(self._directions.path(direction, distance))
+
+    def _place(self, bracket: Bracket, margins: float) -> float:
+        return bracket.path.reach(self._space, margins * self.findings.least_distance)
+
+    def _follow(self, reach: float, direction: Array) -> TangentPlane | None:
+        bracket = self._ray(direction)
         factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
-        places = [bracket.path.reach(self._space, factor * margin) for factor in factors]
-        known = self.findings.planes
-        if screens and screening.is_explained(self._space, known, bracket, places[0]):
+        if all(bracket.explore(self._place(bracket, it)).recovered for it in factors):
             return None
-        if not bracket.is_closed and all(bracket.explore(s).recovered for s in places):
+        return self.findings.linearise(bracket, 2 * COARSE)
+
+    def _screen(self, direction: Array) -> TangentPlane | None:
+        bracket = self._ray(direction)
+        far = self._place(bracket, _TESTED)
+        if screening.is_explained(self._space, self.findings.planes, bracket, far):
+            return None
+        if not bracket.is_closed and bracket.explore(far).recovered:
             return None
         return self.findings.linearise(bracket, 2 * COARSE)
 
@@ -214,7 +217,7 @@ class MultiStart:
     def _recheck(self) -> None:
         """Go on from any run, on the answer's own ray or elsewhere, that is lost nearer in."""
         findings, space, scanned = self.findings, self._space, None
-        for _ in range(_MOST_RECHECKS):
+        for _ in range(MOST_RECHECKS):
             if (best := findings.best) is None:
                 break
             inside, p = best.candidate.inside, self._runs.nearest_unrecovered()
@@ -231,15 +234,11 @@ class MultiStart:
             elif best is scanned or not self._scans:
                 return
             else:
-                bracket = self._bracket(Path.through(space, inside.p))
-                bracket.probes[1.0], scanned = inside, best
-                if not scan(bracket, 1.0):
+                scanned = best
+                if (found := scan_answer(self._runs, inside, best.candidate.outside)) is None:
                     continue
+                bracket = found
             self._start_on(bracket)
             if findings.best is best and findings.nearest_failure:
                 break
-        raise findings.nearest_failure or Failure(
-            Status.JAMMED,
-            "every closest point found has a lost value nearer still, so the boundary is too "
-            "tangled to follow: outside is the nearest; raise tol, or shorten the horizon",
-        )
+        raise findings.nearest_failure or too_tangled()

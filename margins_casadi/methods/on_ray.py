@@ -5,8 +5,9 @@ from __future__ import annotations
 from margins_casadi._checks import Array
 from margins_casadi.boundary import ray
 from margins_casadi.boundary.bracket import confirm
-from margins_casadi.boundary.failure import SensitivityFailure
+from margins_casadi.boundary.failure import SensitivityFailure, too_tangled
 from margins_casadi.boundary.oracle import Oracle
+from margins_casadi.boundary.scan import MOST_RECHECKS, scan_layers
 from margins_casadi.methods.candidate import Candidate
 from margins_casadi.methods.safeguarded import Safeguarded
 from margins_casadi.results import Iteration
@@ -21,11 +22,17 @@ def first_on_ray(oracle: Oracle, direction: Array, method: Safeguarded) -> Candi
     runs.record(history, start)
     bracket = ray.go_out(runs, direction, slide=False)
     runs.reporter.stage("closing in on the boundary")
-    crossing = ray.first_crossing(bracket)
-    crossing.require_loss()
-    runs.record(history, crossing.point)
-    crossing = confirm(bracket, oracle.tol * crossing.low)
-    runs.record(history, crossing.point)
+    for _ in range(MOST_RECHECKS):
+        crossing = ray.first_crossing(bracket)
+        crossing.require_loss()
+        runs.record(history, crossing.point)
+        crossing = confirm(bracket, oracle.tol * crossing.low)
+        runs.record(history, crossing.point)
+        inside, outside = crossing.inside_run, crossing.outside_run
+        if not scan_layers(bracket, crossing.low, inside, outside):
+            break
+    else:
+        raise too_tangled()
     try:
         normal = oracle.normal(crossing)
     except SensitivityFailure:
@@ -33,5 +40,4 @@ def first_on_ray(oracle: Oracle, direction: Array, method: Safeguarded) -> Candi
         oracle.notes.append(
             "the normal is missing, because neither the sensitivities nor nearby crossings show it"
         )
-    inside, outside = crossing.inside_run, crossing.outside_run
     return Candidate(inside, outside, normal, tuple(history), is_scanned=True)

@@ -24,8 +24,6 @@ from margins_casadi.simulation.run import Run
 _MOST_ROWS = 24
 # With more states than this the modes are too many to choose from, and costly.
 _MOST_MODES = 2 * _MOST_ROWS
-# More sensitivities than this cost so many runs that rough ones have to do.
-_MANY_SENSITIVITIES = 1000
 # A singular value below this share of the largest is the integrator's error.
 _NOISE = 1e-6
 # A squared nonlinear share below this is rounding error: the equations are linear.
@@ -141,8 +139,8 @@ def from_sensitivities(runs: Runs, nominal: Run) -> list[Array]:
     try:
         with runs.budget.spend("sensitivities"), np.errstate(all="ignore"):
             early = min(nominal.t[-1], simulator.nominal_scales.length)
-            run = roughly(nominal) if nx * space.m > _MANY_SENSITIVITIES else nominal
-            found = forward_sensitivities(simulator, run, early)[:, :nx] @ space.inverse_cholesky
+            found = forward_sensitivities(simulator, roughly(nominal), early)[:, :nx]
+            found = found @ space.inverse_cholesky
     except (DerivativeError, np.linalg.LinAlgError):
         return []
     scaled = found / np.maximum(np.abs(found).max(axis=(0, 2), keepdims=True), SMALLEST)
