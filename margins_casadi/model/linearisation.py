@@ -20,10 +20,10 @@ Stability = Literal["stable", "marginal", "unstable"]
 _EIGENVALUE_LIMIT = 120
 # Up to this many, that test costs less by squaring a dense matrix, at most so often.
 _SQUARING_LIMIT, _MOST_SQUARINGS = 250, 20
-# Beyond this many, the leading mode is found by Arnoldi's method if that converges.
-_DENSE_MODES_LIMIT = 400
 # The shift of that matrix, as a share of the fastest rate, lies between the fast and slow modes.
 _CAYLEY_SHIFT = 0.03
+# Beyond this many, the leading mode is found by Arnoldi's method if that converges.
+_DENSE_MODES_LIMIT = 400
 # A random vector has more than the first of these in every mode; the second ends the attempt.
 _ANNIHILATED, _DIVERGED = 1e-7, 1e12
 # Below this modulus Arnoldi's method may have missed the leading mode, so all are computed.
@@ -137,39 +137,36 @@ class Linearisation:
     @cached_property
     def stability(self) -> Stability:
         """Whether every mode decays."""
-        if self.nx > _EIGENVALUE_LIMIT and (
-            self.grows_slower_than(0.0) if self.nx > _SQUARING_LIMIT else self._powers_vanish()
-        ):
+        if self.nx > _EIGENVALUE_LIMIT and self.grows_slower_than(0.0):
             return "stable"
         growth, noise = self.leading.real, 1e-12 * self.fastest_rate
         return "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
 
-    def _powers_vanish(self) -> bool:
-        """Try to show that every mode decays: some power of the Cayley transform is small."""
-        shift = _CAYLEY_SHIFT * self.fastest_rate * np.eye(self.nx)
-        try:
-            power = LU(self.reduced - shift).solve(self.reduced + shift)
-        except np.linalg.LinAlgError:
-            return False
-        for _ in range(_MOST_SQUARINGS):
-            if not _ANNIHILATED < (size := np.abs(power).max()) < _DIVERGED:
-                return bool(size <= _ANNIHILATED)
-            power = power @ power
-        return False
-
     def grows_slower_than(self, rate: float) -> bool:
-        """Try to show, with sparse solves only, that every eigenvalue's real part is below `rate`.
+        """Try to show, without finding them, that every eigenvalue's real part is below `rate`.
 
-        If a product of Cayley transforms all but annihilates a random vector, every mode decays.
-        False means only that this did not happen.
+        If a product of Cayley transforms all but vanishes, every mode decays. False means only
+        that this did not happen.
         """
         try:
-            for _, remaining in self.cayley_sweep(self._random()[:, None], rate):
+            for remaining in self._cayley_products(rate):
                 if not _ANNIHILATED < (left := np.abs(remaining).max()) < _DIVERGED:
                     return bool(left <= _ANNIHILATED)
         except np.linalg.LinAlgError:
             pass
         return False
+
+    def _cayley_products(self, rate: float) -> Iterator[Array]:
+        """Yield ever longer products: whole, or if that costs more, times a random vector."""
+        if self.nx > _SQUARING_LIMIT:
+            yield from (it for _, it in self.cayley_sweep(self._random()[:, None], rate))
+            return
+        identity, shift = np.eye(self.nx), _CAYLEY_SHIFT * self.fastest_rate
+        shifted = self.reduced - rate * identity
+        power = LU(shifted - shift * identity).solve(shifted + shift * identity)
+        for _ in range(_MOST_SQUARINGS):
+            yield power
+            power = power @ power
 
     def cayley_sweep(self, vectors: Array, rate: float = 0.0) -> Iterator[tuple[Array, Array]]:
         """Apply one Cayley transform of A - `rate` after another to columns that are zero in z.

@@ -77,6 +77,8 @@ class Settling:
         return None
 
     def _decide_early(self, recent: Array) -> Verdict | None:
+        if not self._next_try:
+            return None
         course = self._course
         share = (np.abs(recent - course.target)[:, : course.nx] / course.sizes).max()
         if not share < self._next_try:

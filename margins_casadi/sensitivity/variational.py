@@ -16,10 +16,10 @@ from margins_casadi._quiet import quiet
 from margins_casadi.model.numeric import Buffered
 from margins_casadi.sensitivity.bundle_rates import BundleRates
 from margins_casadi.simulation.scaling import Frame
-from margins_casadi.simulation.stepper import GRID, Kind, Stepper
+from margins_casadi.simulation.stepper import GRID, MANY_CHECKPOINTS, Kind, Stepper
 
-# A checkpoint holds seven bundles. With more numbers than this in each, they are that many steps
-# apart, to save memory.
+# A checkpoint holds a bundle for each order of the method. With more numbers than this in each,
+# they are that many steps apart, to save memory.
 _LARGE_BUNDLE, _BETWEEN_CHECKPOINTS = 5000, 48
 
 
@@ -60,8 +60,9 @@ class Variational:
             plain = self._stepper.build(rates.dae, kind, nadj=int(backward))
             self._setups[key] = plain.oracle(), rates.options(plain, adjoint=backward)
         oracle, options = self._setups[key]
-        if backward and self._size * self._count > _LARGE_BUNDLE:
-            options = options | {"steps_per_checkpoint": _BETWEEN_CHECKPOINTS}
+        if backward:
+            is_large = self._size * self._count > _LARGE_BUNDLE
+            kind = kind._replace(backward=_BETWEEN_CHECKPOINTS if is_large else MANY_CHECKPOINTS)
         return self._stepper.build(oracle, kind, **options)
 
     def _arguments(self, y: Any, q: Any, frame: Any) -> dict[str, Any]:

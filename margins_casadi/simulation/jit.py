@@ -20,11 +20,11 @@ from margins_casadi._quiet import quiet
 from margins_casadi.model.numeric import Buffered, generic_signed
 
 _FLAGS = ["-O1", "-fPIC", "-shared"]
-# These compile in a third of the time, and keep every rounding of CasADi's own evaluation.
+# These compile sooner, and keep every rounding of CasADi's own evaluation.
 _QUICK_FLAGS = ["-Og", "-ffp-contract=off", "-fPIC", "-shared"]
 # Compiling takes as long as it saves in this many calls, whatever the Function's size.
 _BREAK_EVEN = 60_000
-# With fewer instructions, the cost is the call's. With more, a compiler needs gigabytes.
+# With fewer instructions, the cost is the call's. With more, compiling takes too much memory.
 _FEWEST_INSTRUCTIONS, _MOST_INSTRUCTIONS = 1000, 200_000
 # The statistic of SUNDIALS that counts each Function's calls in the last integration.
 _COUNTED_BY = {"daeF": "nfevals", "jacF": "nlinsetups", "daeB": "nfevalsB", "quadB": "nstepsB"}

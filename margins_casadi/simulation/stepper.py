@@ -26,14 +26,10 @@ from margins_casadi.simulation.scaling import Frame
 GRID = 64
 # Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but
 # whatever max_num_steps says, the backward pass gets only 500 steps between two.
-_FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 250, 12
+_FEW_CHECKPOINTS, MANY_CHECKPOINTS = 250, 12
 # The first step is fixed, since going back to a checkpoint makes SUNDIALS keep that of the call for
 # all later ones. A gradient would then depend on the calls before it.
-_ADJOINT_OPTIONS = {
-    "steps_per_checkpoint": _MANY_CHECKPOINTS,
-    "max_step_size": 1 / GRID,
-    "step0": 1e-8,
-}
+_ADJOINT_OPTIONS = {"max_step_size": 1 / GRID, "step0": 1e-8}
 # Steps between two output points: of a call that may be repeated with a shorter length, and of
 # any other. They bound the time that a call without headway takes.
 FEW_STEPS, MANY_STEPS = 300, 20_000
@@ -130,6 +126,7 @@ class Stepper:
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
             **(_ADJOINT_OPTIONS if kind.adjoint else {}),
+            **({"steps_per_checkpoint": kind.backward} if kind.backward else {}),
             **({"suppress_algebraic": True} if self._z_may_follow(kind) else {}),
             **({"max_order": 1} if kind.damped else {}),
             **({"linear_multistep_method": "adams", "max_order": 12} if kind.adams else {}),
@@ -154,8 +151,6 @@ class Stepper:
                 self._oracles[key] = first.oracle()
                 self._derived[key] = compiled(derived) if self.settings.jit else derived
             options = {"cache": self._derived[key], "nadj": int(kind.backward > 0)}
-            if kind.backward:
-                options["steps_per_checkpoint"] = kind.backward
             self._calls[kind] = Buffered(self.build(self._oracles[key], kind, **options))
         return self._calls[kind]
 
@@ -226,7 +221,7 @@ class Stepper:
             try:
                 found = self._outputs(kind._replace(backward=_FEW_CHECKPOINTS), *arguments)
             except RuntimeError:
-                found = self._outputs(kind._replace(backward=_MANY_CHECKPOINTS), *arguments)
+                found = self._outputs(kind._replace(backward=MANY_CHECKPOINTS), *arguments)
         by_x = found["adj_x0"][self.scaled.unorder[:nx]]
         return size * by_x / scale[:nx], size * found["adj_p"][: q.size]
 

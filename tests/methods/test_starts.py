@@ -15,6 +15,7 @@ import margins_casadi as mc
 from margins_casadi.boundary.failure import SensitivityFailure
 from margins_casadi.boundary.space import Space
 from margins_casadi.methods import screening
+from margins_casadi.methods.backends import ClosedForm
 from margins_casadi.recovery.simulator import Simulator
 
 SIZE = 30
@@ -94,8 +95,7 @@ class Fatal:
         if os.getpid() != self.home:
             Path(self.folder, "died").touch()
             os._exit(1)
-        free, along = np.linalg.solve(qp.hessian, np.c_[-qp.gradient, qp.row]).T
-        return free + along * (qp.value - qp.row @ free) / (qp.row @ along)
+        return ClosedForm().solve(qp)
 
 
 @pytest.mark.slow

@@ -12,9 +12,9 @@ from studies import scipy_sensitivity
 from studies.known_margins import draw
 
 
-def g_at(problem, rtol, p=None):
+def g_at(problem, rtol):
     g, _ = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
-    return float(g(problem.nominal if p is None else p))
+    return float(g(problem.nominal))
 
 
 @pytest.mark.parametrize("start", [1.7, 3.1, 6.4])
@@ -41,7 +41,7 @@ def test_the_error_follows_the_tolerance():
 
 @pytest.mark.slow
 def test_g_and_dg_on_39_buses():
-    # From SciPy's DOP853 at 1e-11, and its central differences: see studies.paper_sqp.
+    # From SciPy's DOP853 at 1e-11, and its central differences: see studies.paper_g.
     problem = mc.load_model("ieee39")
     g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-7))
     assert float(g(problem.nominal)) == pytest.approx(0.00176143252, rel=2e-5)
