@@ -6,6 +6,7 @@ import contextlib
 import io
 import logging
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,18 @@ class Andes:
             config.tf, config.tstep = _START + _SIMULATED, step
             config.no_tqdm, config.ddelta_limit = 1, 360
             system.TDS.init()
-        self._system = system
+        self._system, buses = system, system.Bus
+        machines = [it for it in (system.GENCLS, system.GENROU) if it.n]
+        self._rotors = np.hstack([it.delta.a for it in machines])
+        self._lead = system.dae.y[buses.a.a] - system.dae.x[self._rotors].mean()
+        system.Fault.tc.callback = self._clear
+
+    def _clear(self, is_time: Any) -> bool:
+        """Clear the fault, and guess the bus angles too: ANDES restores all but those."""
+        system = self._system
+        if is_cleared := system.Fault.clear_fault(is_time):
+            system.dae.y[system.Bus.a.a] = self._lead + system.dae.x[self._rotors].mean()
+        return bool(is_cleared)
 
     def recovers(self, clearing_time: float) -> bool:
         """Say whether the angles stay within a turn. A run that cannot be finished is lost."""
@@ -53,6 +65,5 @@ class Andes:
             system.switch_dict.clear()
             system.store_switch_times(system.exist.tds)
             finished = system.TDS.run(no_summary=True)
-        machines = [it for it in (system.GENCLS, system.GENROU) if it.n]
-        angles = np.hstack([system.dae.ts.x[:, it.delta.a] for it in machines])
+        angles = system.dae.ts.x[:, self._rotors]
         return bool(finished and np.ptp(angles, axis=1).max() < 2 * np.pi)

@@ -68,16 +68,23 @@ def sensitivities(name: str, build: Build) -> Rows:
         yield row(f"{name}, {label}: plain forward runs", seconds / unit, detail, at_most=target)
 
 
-def papers_sqp(name: str, out: common.Output) -> Rows:
+def papers_sqp(name: str, build: Build, out: common.Output) -> Rows:
     """Report the paper's SQP from the folder's `paper_sqp` table, which is made if need be."""
-    if not (table := out.folder / "paper_sqp.csv").exists():
+    table, size = out.folder / "paper_sqp.csv", len(build().names)
+
+    def read() -> list[dict[str, str]]:
+        lines = table.read_text(encoding="utf-8").splitlines() if table.exists() else []
+        return [it for it in csv.DictReader(lines) if it.get("parameters") == str(size)]
+
+    if len(read()) < sum(map(len, paper_sqp.SEARCHES.values())):
         paper_sqp.run(out)
-    for found in csv.DictReader(table.read_text(encoding="utf-8").splitlines()):
+    for found in read():
         _, is_timed, where = found["search"].partition("paper, qpOASES")
         if is_timed:
             where += " from near the boundary" if found["nominal"] == "near" else ""
             work = f"{name}, the paper's SQP{where}: plain forward runs"
             detail = "{status} after {iterations} iterations, {seconds} s".format_map(found)
+            detail += " (from `paper_sqp`)"
             line = row(work, float(found["plain forward runs"]), detail, at_most=100)
             yield line if found["status"] == "converged" else line | {"verdict": "MISSED"}
 
@@ -110,6 +117,7 @@ def against_scipy(build: Build, budget: int) -> Rows:
             if found.status == "reached the target":
                 attempts[f"{method} at rtol {rtol:g}"], budget = found, found.simulations
     if not attempts:
+        yield row("ten machines: SciPy's searches", np.nan, f"none gets there in {budget} runs")
         return
     name, best = min(attempts.items(), key=lambda it: it[1].seconds)
     for label, starts in (("one start", 1), ("default starts", None)):
@@ -224,7 +232,7 @@ def run(out: common.Output) -> None:
     machine = {"machine": f"{platform.system()} {platform.machine()}", "cores": os.cpu_count()}
     out.table("benchmark_machine", [machine | dict(versions)])
 
-    parts = [sensitivities(name, large), papers_sqp(name, out)]
+    parts = [sensitivities(name, large), papers_sqp(name, large, out)]
     parts += [paper_against_safeguarded(ten), searches(name, large)]
     if out.quick:
         parts += [clearing_time("Kundur", with_andes=False), scaling(5)]

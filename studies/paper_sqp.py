@@ -1,15 +1,14 @@
-"""The paper's method at the paper's size: G, and its SQP, over 86 parameters of 39 buses."""
+"""The paper's method at the paper's size: its SQP over 86 parameters of 39 buses."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from joblib import Parallel, delayed
 
 import margins_casadi as mc
-from studies import common, plain, scipy_sensitivity
-from studies.ieee39 import TOL, sides
+from studies import common, plain
+from studies.ieee39 import TOL, summary
 
 # The second nominal value is this share of the way to the closest point.
 NEAR = 0.9
@@ -23,8 +22,6 @@ _DEFAULT: dict[str, common.Row] = {
 _ROOMY = {f"{name}, epsilon 1e-5": it | {"epsilon": 1e-5} for name, it in _DEFAULT.items()}
 _OURS: dict[str, common.Row] = {"safeguarded, one start": {"starts": 1}}
 SEARCHES = {"own": _DEFAULT | _ROOMY | _OURS, "near": _DEFAULT | _OURS}
-# SciPy follows this many seconds. DG is checked in so many parameters, by steps of that size.
-_PEAK_WITHIN, _CHECKED, _STEP = 10.0, 3, 1e-4
 
 
 def near_boundary(problem: mc.Problem) -> mc.Problem:
@@ -46,29 +43,6 @@ def solve(model: str, nominal: Any, **options: Any) -> tuple[mc.Result, common.R
     return result, {"seconds": round(seconds), "plain forward runs": float(f"{seconds / unit:.3g}")}
 
 
-def accuracy(problem: mc.Problem, rtols: tuple[float, ...]) -> list[common.Row]:
-    """Compare G with SciPy's at the nominal value, and DG with differences of SciPy's."""
-    p = problem.nominal
-    steps = _STEP * np.eye(_CHECKED, p.size)
-    exact, time = scipy_sensitivity.peak(problem, p, _PEAK_WITHIN, 1e-11)
-    beside = Parallel(2)(
-        delayed(scipy_sensitivity.peak)(problem, at, 1.1 * time, 1e-11)
-        for at in (*(p + steps), *(p - steps))
-    )
-    ahead, behind = np.reshape([g for g, _ in beside], (2, -1))
-    slope = (ahead - behind) / (2 * _STEP)
-    rows: list[common.Row] = [{"by": "SciPy, DOP853", "rtol": 1e-11, "G": f"{exact:.10f}"}]
-    for rtol in rtols:
-        g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
-        value, error = float(g(p)), dg(p).full().ravel()[:_CHECKED] - slope
-        rows.append(
-            {"by": "IDAS", "rtol": rtol, "G": f"{value:.10f}"}
-            | {"error of G": f"{abs(value / exact - 1):.0e}"}
-            | {"error of DG": f"{np.abs(error).max() / np.abs(slope).max():.0e}"}
-        )
-    return rows
-
-
 def run(out: common.Output) -> None:
     """Run the study. The quick one has ten machines instead."""
     model = "ten_machines" if out.quick else "ieee39"
@@ -77,18 +51,14 @@ def run(out: common.Output) -> None:
     for where, problem in problems.items():
         tasks = (delayed(solve)(model, problem.nominal, **it) for it in SEARCHES[where].values())
         for search, (result, cost) in zip(SEARCHES[where], Parallel(2)(tasks), strict=True):
-            row: common.Row = {"nominal": where, "search": search, "status": str(result.status)}
-            row |= {"margin": result.margin, "last distance": result.history[-1].distance}
-            row |= {"iterations": len(result.history) - 1, "simulations": result.counts.simulations}
-            rows.append(row | cost | {"two sides": sides(problem, result)})
+            row = {"nominal": where} | summary(problem, search, result)
+            rows.append(row | {"last distance": result.history[-1].distance} | cost)
             results[where, search] = result
         out.table("paper_sqp", rows, show=False)
     out.table("paper_sqp", rows)
     named = {f"{where}: {search}": result for (where, search), result in results.items()}
     out.table("paper_sqp_iterations", common.history_rows(named), show=False)
     out.figure("paper_sqp", _figure(results))
-    rtols = (1e-6,) if out.quick else (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
-    out.table("paper_g", accuracy(problems["own"], rtols))
 
 
 def _figure(results: dict[tuple[str, str], mc.Result]) -> Any:

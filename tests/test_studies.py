@@ -137,7 +137,11 @@ def test_benchmark(study):
     # The benchmark has run the study of the paper's SQP too.
     margins = [row["margin"] / 0.380746 for row in read("paper_sqp")]
     assert margins == pytest.approx([1] * 5 + [0.1] * 3, rel=1e-2)
-    assert read("paper_g")[1]["error of DG"] < 1e-2
+
+
+@pytest.mark.slow
+def test_paper_g(study):
+    assert study("paper_g")("paper_g")[1]["error of DG"] < 1e-2
 
 
 @pytest.mark.slow
