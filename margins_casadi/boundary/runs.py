@@ -46,15 +46,16 @@ class Runs:
         self.caution = 1.0
         self._unrecovered_runs: dict[bytes, tuple[Array, Verdict]] = {}
         self._last_recovered: Array | None = None
-        # Work that another process has done, by its arguments; that one `keeps_all` it does here.
-        self.ready: dict[Hashable, Any] = {}
+        # Gives what another process has done, by its arguments; that one `keeps_all` it does there.
+        self.ready: Callable[[], dict[Hashable, Any]] = dict
         self.keeps_all = False
 
     def unless_ready(self, key: Hashable, work: Callable[[], Done]) -> Done:
         """Return the result of some work, which must depend on the `key` alone."""
-        done: Done = self.ready[key] if key in self.ready else work()
+        ready = self.ready()
+        done: Done = ready[key] if key in ready else work()
         if self.keeps_all:
-            self.ready[key] = done
+            ready[key] = done
         return done
 
     def rtol_for(self, width: float, p: Array) -> float:

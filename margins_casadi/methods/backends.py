@@ -81,13 +81,26 @@ class Plugin(Named):
         return np.asarray(found["x"].full().ravel())
 
 
+class ColdQpoases(Named):
+    """qpOASES without its hot start, which makes the last bits depend on the QPs before.
+
+    A worker's rehearsal of a descent would then be of other runs than the search's.
+    """
+
+    name = "qpoases"
+
+    def solve(self, qp: QP) -> Array:
+        """Return the answer of a new solver."""
+        return Plugin(self.name, {}, qp.row.size).solve(qp)
+
+
 class ClosedForm(Named):
     """The paper's formula. It knows no bounds, so qpOASES gets the QPs where one is active."""
 
     name = "closed_form"
 
     def __init__(self) -> None:
-        self.fallback: Plugin | None = None
+        self.fallback: ColdQpoases | None = None
 
     def solve(self, qp: QP) -> Array:
         """Return the minimiser."""
@@ -95,7 +108,7 @@ class ClosedForm(Named):
         x = free + along * (qp.value - qp.row @ free) / (qp.row @ along)
         if ((qp.lower - _ROUNDING <= x) & (x <= qp.upper + _ROUNDING)).all():
             return np.asarray(x)
-        self.fallback = self.fallback or Plugin("qpoases", {}, x.size)
+        self.fallback = ColdQpoases()
         return self.fallback.solve(qp)
 
 

@@ -68,6 +68,8 @@ class Call:
         """Choose the QP back end, and record it."""
         default = "qpoases" if self.space.bounded else "closed_form"
         self._backend = backends.backend(default if qp is None else qp, options, self.space.m)
+        if qp is None and self.space.bounded and not options:
+            self._backend = backends.ColdQpoases()
         self.settings |= {"qp": name_of(self._backend), "qp_options": options}
 
     def result(self, search: Callable[[Oracle], list[Candidate]], error_on_fail: bool) -> Result:

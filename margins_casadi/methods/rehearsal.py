@@ -3,6 +3,7 @@
 A worker *rehearses* a task that is soon due, on a copy of the search as it stands, and sends back
 only its runs and normals. The search then does the task itself, in its turn, and finds them ready.
 Each depends on its arguments alone, so a rehearsal that went another way only wastes time.
+One whose task the search has left behind is broken off.
 """
 
 from __future__ import annotations
@@ -12,11 +13,13 @@ import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
-from itertools import islice
+from functools import cache, partial
+from itertools import count, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from margins_casadi._interrupts import checkpoint, exit_with
@@ -41,28 +44,36 @@ _understudy: list[Oracle] = []
 
 
 class Rehearsals:
-    """Does a search's tasks in order. If there is a `pool`, its `jobs` workers go ahead."""
+    """Does a search's tasks in order. If there is a `pool`, its `jobs` workers go ahead.
 
-    def __init__(self, oracle: Oracle, pool: Any = None, jobs: int = 1) -> None:
+    A file in their `folder` tells them that a task is over.
+    """
+
+    def __init__(self, oracle: Oracle, pool: Any = None, jobs: int = 1, folder: str = "") -> None:
         self._oracle, self._pool, self._jobs = oracle, pool, jobs
+        self._marks = (Path(folder, str(number)) for number in count())
 
     def map(self, task: Callable[[Item], Done], items: Iterable[Item]) -> list[Done]:
         """Return ``[task(item) for item in items]``."""
         items = list(items)
         if self._pool is None or len(items) <= 1:
             return [task(item) for item in items]
-        waiting = (self._submit(partial(task, item)) for item in items)
+        marked = list(zip(items, self._marks, strict=False))
+        waiting = (self._submit(partial(task, item), over) for item, over in marked)
         rehearsals, done, runs = deque[Future[Any]](), [], self._oracle.runs
-        for item in items:
+        for item, over in marked:
             rehearsals.extend(islice(waiting, _AHEAD * self._jobs - len(rehearsals)))
-            runs.ready = _awaited(rehearsals.popleft())
+            # A task that has become needless asks for no run, and so does not wait.
+            runs.ready = cache(partial(_awaited, rehearsals.popleft()))
             try:
                 done.append(task(item))
             finally:
-                runs.ready = {}
+                runs.ready = dict
+            with suppress(OSError):
+                over.touch()
         return done
 
-    def _submit(self, task: Callable[[], Any]) -> Future[Any]:
+    def _submit(self, task: Callable[[], Any], over: Path) -> Future[Any]:
         import cloudpickle
 
         oracle, file = self._oracle, io.BytesIO()
@@ -74,7 +85,7 @@ class Rehearsals:
 
         Pickler(file).dump((task, oracle.runs.caution, oracle.trusts_sensitivities))
         try:
-            future: Future[Any] = self._pool.submit(_rehearse, file.getvalue())
+            future: Future[Any] = self._pool.submit(_rehearse, file.getvalue(), over)
         except RuntimeError as error:
             future = Future()
             future.set_exception(error)
@@ -111,13 +122,15 @@ def rehearsals_for(oracle: Oracle, jobs: int) -> Iterator[Rehearsals]:
         raise ValueError(
             f"jobs={jobs} needs a problem and a back end that pickle ({cause(error)}): use jobs=1"
         ) from None
+    folder = TemporaryDirectory(ignore_cleanup_errors=True)
     pool = ProcessPoolExecutor(jobs, initializer=_start, initargs=(packed, os.getpid()))
     try:
         # The workers start with the first task, and get ready while the first start is followed.
         pool.submit(int)
-        yield Rehearsals(oracle, pool, jobs)
+        yield Rehearsals(oracle, pool, jobs, folder.name)
     finally:
         pool.shutdown(kill_workers=True)
+        folder.cleanup()
 
 
 def _start(packed: bytes, parent: int) -> None:
@@ -132,7 +145,7 @@ def _start(packed: bytes, parent: int) -> None:
         _ = runs.nominal
 
 
-def _rehearse(packed: bytes) -> dict[Any, Any]:
+def _rehearse(packed: bytes, over: Path) -> dict[Any, Any]:
     (oracle,) = _understudy
     shared, runs = _shared(oracle, Rehearsals(oracle)), oracle.runs
 
@@ -141,7 +154,14 @@ def _rehearse(packed: bytes) -> dict[Any, Any]:
             return shared[name]
 
     task, runs.caution, oracle.trusts_sensitivities = Unpickler(io.BytesIO(packed)).load()
-    runs.ready, runs.keeps_all = {}, True
+    done: dict[Any, Any] = {}
+
+    def ready() -> dict[Any, Any]:
+        if over.exists():
+            raise CancelledError
+        return done
+
+    runs.ready, runs.keeps_all = ready, True
     with suppress(Exception):
         task()
-    return runs.ready
+    return done

@@ -76,6 +76,32 @@ def test_two_jobs_give_the_very_same_answer_and_do_some_of_the_runs(name, monkey
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
+def test_a_rehearsed_descent_is_of_the_very_runs_that_the_search_needs(monkeypatch):
+    # With bounds, so that qpOASES solves the QPs. Only the first descent is not rehearsed.
+    here, run = [], Simulator.run
+    monkeypatch.setattr(Simulator, "run", lambda *a, **k: here.append(1) or run(*a, **k))
+    problem = mc.load_model("ten_machines")
+    starts = [np.eye(21)[-1], -np.eye(21)[2] + np.eye(21)[-1] / 2, -np.eye(21)[5] + np.eye(21)[-1]]
+    alone = mc.safety_margin(problem, tol=1e-3, starts=starts[:1]).counts.simulations
+    here.clear()
+    together = mc.safety_margin(problem, tol=1e-3, starts=starts, jobs=2).counts.simulations
+    assert len(here) <= alone < together
+
+
+def test_a_bounded_qp_has_the_same_bits_whatever_came_before():
+    def qp(seed):
+        row = np.random.default_rng(seed).normal(size=SIZE)
+        bounds = {"lower": np.full(SIZE, -0.3), "upper": np.full(SIZE, 0.3)}
+        row /= np.linalg.norm(row)
+        return mc.QP(hessian=np.eye(SIZE), gradient=np.zeros(SIZE), row=row, value=1.0, **bounds)
+
+    used = ClosedForm()
+    found = [used.solve(qp(seed)) for seed in range(4)]
+    assert found[-1].tolist() == ClosedForm().solve(qp(3)).tolist()
+    assert np.abs(found[-1]).max() == pytest.approx(0.3)
+
+
 def test_a_start_that_failed_can_be_sent_to_a_worker():
     copy = pickle.loads(pickle.dumps(SensitivityFailure("no normal")))
     assert (type(copy), copy.status, str(copy)) == (
