@@ -120,10 +120,14 @@ def _merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
     return merged
 
 
-def backend(qp: Any, options: Any, size: int) -> QPBackend:
+def backend(qp: Any, options: Any, size: int, *, bounded: bool = False) -> QPBackend:
     """Return the back end that the arguments ``qp`` and ``qp_options`` ask for."""
     if options is not None and not isinstance(options, Mapping):
         raise ValueError(f"qp_options must be a mapping, not {options!r}")
+    if qp is None:
+        if bounded and not options:
+            return ColdQpoases()
+        qp = ColdQpoases.name if bounded else ClosedForm.name
     if isinstance(qp, str) and qp != ClosedForm.name:
         return Plugin(qp, options or {}, size)
     if options:

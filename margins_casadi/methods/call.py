@@ -66,10 +66,7 @@ class Call:
 
     def use_backend(self, qp: str | QPBackend | None, options: Mapping[str, Any] | None) -> None:
         """Choose the QP back end, and record it."""
-        default = "qpoases" if self.space.bounded else "closed_form"
-        self._backend = backends.backend(default if qp is None else qp, options, self.space.m)
-        if qp is None and self.space.bounded and not options:
-            self._backend = backends.ColdQpoases()
+        self._backend = backends.backend(qp, options, self.space.m, bounded=self.space.bounded)
         self.settings |= {"qp": name_of(self._backend), "qp_options": options}
 
     def result(self, search: Callable[[Oracle], list[Candidate]], error_on_fail: bool) -> Result:
