@@ -147,7 +147,8 @@ class Branch:
             return p if s == 1 else self.nominal + s * way
 
         unmoved = self._residual(self.origin, self.nominal)
-        if np.array_equal(self._residual(self.origin, p), unmoved):
+        # At p alone, the same root may be that of another branch.
+        if all(np.array_equal(self._residual(self.origin, at(s)), unmoved) for s in (1, 0.618)):
             return self.origin
         homotopy = Homotopy(
             residual=lambda u, s: self._residual(u, at(s)),

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.newton import ROUNDINGS, TINY, newton, rounding_error, uncertainty
+from margins_casadi.model.newton import (
+    ROUNDINGS,
+    TINY,
+    absorbed_error,
+    newton,
+    rounding_error,
+    uncertainty,
+)
 from margins_casadi.model.numeric import LU, Matrix, entries
 
 # Far more steps than a fold takes, even one that is approached down to the last step.
@@ -157,7 +164,9 @@ def _resolved(homotopy: Homotopy, start: Array, end: Array, s: float, along: lis
     def values(rows: Array) -> Array:
         return np.array([homotopy.residual(row, s) for row in rows])
 
-    return bool((missed <= allowed + ROUNDINGS * rounding_error(values, end, np.abs(end))).all())
+    error = rounding_error(values, end, np.abs(end))
+    error += absorbed_error(lambda u: homotopy.residual(u, s), along[0], end, chord)
+    return bool((missed <= allowed + ROUNDINGS * error).all())
 
 
 def _nearly_constant(jacobians: list[Matrix], chord: Array) -> bool:

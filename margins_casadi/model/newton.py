@@ -27,6 +27,10 @@ _BETWEEN_MEASUREMENTS = 3
 _ALL_BUT_ZERO = 10 * _CONVERGED
 # A damped step must gain this part of what the linearisation promises.
 _SUFFICIENT = 1 / 4
+# Equations absorb a move if they miss their slope by the first share, over the second of the move.
+_FLAT, _SLIVER = 0.1, 1e-4
+# Their error is measured where they keep to it by the first share, at one of these multiples.
+_LINEAR, _MULTIPLES = 1e-5, (1e7, 1e11, 1e15)
 
 
 def rounding_error(values: Callable[[Array], Array], point: Array, sizes: Array) -> Array:
@@ -41,10 +45,33 @@ def rounding_error(values: Callable[[Array], Array], point: Array, sizes: Array)
     return np.where(np.isfinite(upper_quartile), upper_quartile / _DIFFERENCE_GAIN, 0.0)
 
 
+def absorbed_error(
+    residual: Callable[[Array], Array], matrix: Matrix, u: Array, move: Array
+) -> Array:
+    """Measure the rounding error of equations in which larger terms may absorb a `move` of u.
+
+    In ``sin(a + u) - sin(a)`` they absorb every change of the size of a u near zero. So the error
+    is measured far beyond the move, if the equations are still linear there.
+    """
+    value = residual(u)
+
+    def is_linear(multiple: float, share: float) -> bool:
+        way = multiple * np.abs(move) * generic(u.size)
+        missed = np.abs(residual(u + way) - value - matrix @ way)
+        return bool((missed <= abs(matrix) @ (share * way + EPSILON * np.abs(u))).all())
+
+    for multiple in () if is_linear(_SLIVER, _FLAT) else _MULTIPLES:
+        if is_linear(multiple, _LINEAR):
+            sizes = multiple * np.abs(move) / _PLACES[0, 0]
+            return rounding_error(lambda rows: np.array([residual(row) for row in rows]), u, sizes)
+    return np.zeros(value.size)
+
+
 def uncertainty(residual: Callable[[Array], Array], matrix: Matrix, lu: LU, u: Array) -> Array:
     """Return how far rounding error in the equations moves each entry of their root."""
     sizes = np.abs(u)
     measured = rounding_error(lambda rows: np.array([residual(row) for row in rows]), u, sizes)
+    measured += absorbed_error(residual, matrix, u, lu.solve(residual(u)))
     return lu.response(measured + EPSILON * (abs(matrix) @ sizes))
 
 

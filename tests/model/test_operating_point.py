@@ -126,3 +126,21 @@ def test_the_operating_point_keeps_the_total_of_its_guess():
     keywords = {"initial": [a + 0.1, b - 0.1], "equilibrium": [2, 1], "nominal": [1]}
     problem = mc.Problem(x=[a, b], p=rate, ode=[b - rate * a, rate * a - b], **keywords)
     assert mc.simulate(problem, [5]).equilibrium == pytest.approx([0.5, 2.5])
+
+
+@pytest.mark.parametrize("unit", [1.0, 3.7, 1e-4])
+def test_an_equilibrium_that_the_equations_shift_to_the_origin(unit):
+    # Their rounding error is all that moves it, and they absorb any change as small as that.
+    x, v, power, peak = map(ca.SX.sym, ("x", "v", "power", "peak"))
+    ode = [v, power - peak * ca.sin(ca.asin(power / peak) + x / unit) - v]
+    keywords = {"initial": [unit / 10, 0], "equilibrium": [0, 0], "nominal": [0.5, 1.1]}
+    problem = mc.Problem(x=[x, v], p=[power, peak], ode=ode, **keywords)
+    for p in np.random.default_rng(0).uniform([0.2, 1], [0.9, 2], (25, 2)):
+        assert mc.simulate(problem, p).equilibrium == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_the_nominal_root_is_not_kept_where_it_belongs_to_another_branch():
+    x, shift = map(ca.SX.sym, ("x", "shift"))
+    ode = (x + shift) ** 2 - 1
+    problem = mc.Problem(x=x, p=shift, ode=ode, initial=x + 1, equilibrium=[-3], nominal=[2])
+    assert mc.simulate(problem, [4]).equilibrium == pytest.approx([-5])
