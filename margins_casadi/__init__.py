@@ -12,7 +12,7 @@ from margins_casadi.loading import load_model
 from margins_casadi.methods.paper import Paper
 from margins_casadi.methods.safeguarded import Safeguarded
 from margins_casadi.methods.searches import boundary_point, safety_margin, trace_boundary
-from margins_casadi.problem import Phase, Problem
+from margins_casadi.problem import Event, Phase, Problem
 from margins_casadi.results import Curve, MarginError, Result, Status
 from margins_casadi.sensitivity.reciprocal import reciprocal_sensitivity
 from margins_casadi.sensitivity.simulate import simulate
@@ -21,6 +21,7 @@ from margins_casadi.trajectory import Outcome, Trajectory
 __all__ = [
     "QP",
     "Curve",
+    "Event",
     "Integrator",
     "MarginError",
     "Oracle",

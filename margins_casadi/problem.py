@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -14,9 +14,11 @@ import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Expression
+from margins_casadi._signatures import applied
 from margins_casadi.criteria import Settles, StaysWithin
 
-_SYMBOLS = ("x", "z", "p", "c")
+_SYMBOLS = ("x", "z", "p", "c", "t")
+_COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,13 +29,29 @@ class Phase:
     ----------
     duration : float or expression in p
         How long the phase lasts.
-    ode, alg : SX or MX, optional
+    ode, alg : SX, MX or casadi.Function, optional
         The equations in force. Either one defaults to the problem's own.
     """
 
     duration: float | Expression
     ode: Expression = None
     alg: Expression = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Event:
+    """A jump of the state, such as an impact. It can happen in every phase, and after the last.
+
+    Parameters
+    ----------
+    when : SX or MX
+        A scalar. The event fires when this rises through zero.
+    reset : SX or MX
+        The new x, in terms of the values just before.
+    """
+
+    when: Expression
+    reset: Expression
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -46,10 +64,11 @@ class Problem:
     ----------
     x, p : SX or MX
         The symbols of the states and of the parameters.
-    ode : SX or MX
-        The rate of change of `x` after the disturbance.
-    nominal : array_like
-        The parameter value that margins are measured from.
+    ode : SX, MX or casadi.Function
+        The rate of change of `x` after the disturbance. A Function takes (x, p), or inputs that
+        are named x, z, p, c and t.
+    nominal : array_like or mapping
+        The parameter value that margins are measured from, in order or by name.
     equilibrium : array_like
         A guess of the operating point at `nominal`. It is solved for there and followed
         along its branch to every other p. It may be left out when `initial` does not use it
@@ -67,6 +86,11 @@ class Problem:
     c, trim, c_guess : optional
         Set points: symbols that are constant in time, fixed at each p by ``trim = 0`` together
         with the equilibrium before the disturbance, and a guess of them (default zero).
+    t : SX or MX, optional
+        The symbol of time, which counts from the start of each phase, and from 0 again after the
+        last. The operating point before the disturbance is that at t = 0.
+    events : sequence of Event, optional
+        The jumps of the state. Switches, such as `if_else` and `sign`, need no keyword.
     bounds : (lower, upper), optional
         The parameter space. Nothing is simulated outside it.
     names, state_names : sequence of str, optional
@@ -101,15 +125,32 @@ class Problem:
     state_names: Sequence[str] = ()
     recovery: Settles | StaysWithin = field(default_factory=Settles)
     notes: Sequence[str] = ()
+    t: Expression = None
+    events: Sequence[Event] = ()
 
     def __post_init__(self) -> None:
         values = dict(vars(self))
-        for step in (_check_symbols, _check_dynamics, _check_recovery, _check_numbers, _check_text):
+        for step in (
+            _check_symbols,
+            _check_dynamics,
+            _check_events,
+            _check_recovery,
+            _check_text,
+            _check_numbers,
+        ):
             values.update(step(values))
         vars(self).update(values)
 
     def replace(self, **changes: Any) -> Problem:
-        """Return a copy with some keywords changed, such as ``nominal=``."""
+        """Return a copy with some keywords changed, such as ``nominal=``.
+
+        A mapping as `nominal` may leave out the parameters that keep their values.
+        """
+        if isinstance(changes.get("nominal"), Mapping) and not {"p", "names"} & set(changes):
+            changes["nominal"] = {
+                **dict(zip(self.names, self.nominal, strict=True)),
+                **changes["nominal"],
+            }
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
@@ -130,15 +171,19 @@ def _check_symbols(given: dict[str, Any]) -> dict[str, Any]:
     for name in ("x", "p"):
         if not found[name].numel():
             raise ValueError(f"{name} must hold at least one symbol")
+    if found["t"].numel() > 1:
+        raise ValueError(f"t must be a single symbol, but has {found['t'].numel()} entries")
     together = ca.vertcat(*found.values())
     if sum(symbol.numel() for symbol in ca.symvar(together)) != together.numel():
-        raise ValueError("a symbol appears twice among x, z, p and c: give each one role")
+        raise ValueError("a symbol appears twice among x, z, p, c and t: give each one role")
     return found
 
 
 def _expression(
     given: dict[str, Any], name: str, value: Any, size: int | None, uses: Sequence[str] = _SYMBOLS
 ) -> Expression:
+    if isinstance(value, ca.Function):
+        value = applied(name, value, {key: given[key] for key in uses})
     expression = check.column(name, [] if value is None else value, type(given["x"]), size)
     check.require_only(name, expression, {key: given[key] for key in uses})
     return expression
@@ -152,7 +197,9 @@ def _check_dynamics(given: dict[str, Any]) -> dict[str, Any]:
     found = {
         "ode": _expression(given, "ode", given["ode"], n),
         "alg": _expression(given, "alg (one equation for each z)", given["alg"], nz),
-        "trim": _expression(given, "trim (one for each c)", given["trim"], given["c"].numel()),
+        "trim": _expression(
+            given, "trim (one for each c)", given["trim"], given["c"].numel(), _SYMBOLS[:-1]
+        ),
     }
 
     def own(name: str, ode: Any, alg: Any) -> tuple[Expression, Expression]:
@@ -166,7 +213,8 @@ def _check_dynamics(given: dict[str, Any]) -> dict[str, Any]:
         # Two scalars are the list of a two-state ODE, not a pair.
         is_pair = isinstance(before, tuple | list) and len(before) == 2
         is_pair = is_pair and (
-            before[0] is None or check.column("before", before[0], type(given["x"])).numel() == n
+            isinstance(before[0], ca.Function | None)
+            or check.column("before", before[0], type(given["x"])).numel() == n
         )
         found["before"] = own("before:", *(before if is_pair else (before, None)))
 
@@ -188,9 +236,30 @@ def _check_dynamics(given: dict[str, Any]) -> dict[str, Any]:
 
     if given["initial"] is not None:
         found["initial"] = _expression(given, "initial", given["initial"], n, ("x", "p", "c"))
-    elif not checked and before is None:
-        raise ValueError("nothing disturbs the system: give disturbance=, initial= or before=")
+    elif not checked and before is None and not given["t"].numel():
+        raise ValueError("nothing disturbs the system: give disturbance=, initial=, before= or t=")
     return found
+
+
+def _check_events(given: dict[str, Any]) -> dict[str, Any]:
+    events = [given["events"]] if isinstance(given["events"], Event) else given["events"] or ()
+    if not isinstance(events, Sequence) or not all(isinstance(it, Event) for it in events):
+        raise ValueError("events must be a list of Event(when=, reset=)")
+    checked = []
+    for index, event in enumerate(events):
+        name = f"events[{index}]"
+        when = _expression(given, f"{name} when", event.when, 1)
+        if when.op() in _COMPARISONS:
+            raise ValueError(
+                f"{name} when must rise through zero, but is a comparison: for a > b, give a - b"
+            )
+        if not ca.depends_on(when, ca.vertcat(given["x"], given["z"], given["t"])):
+            raise ValueError(f"{name} when never changes: it must depend on x, z or t")
+        reset = _expression(
+            given, f"{name} reset (the whole new x)", event.reset, given["x"].numel()
+        )
+        checked.append(Event(when=when, reset=reset))
+    return {"events": tuple(checked)}
 
 
 def _check_recovery(given: dict[str, Any]) -> dict[str, Any]:
@@ -198,7 +267,7 @@ def _check_recovery(given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(recovery, Settles):
         if recovery.of is None:
             return {}
-        of = _expression(given, "Settles.of", recovery.of, None)
+        of = _expression(given, "Settles.of", recovery.of, None, _SYMBOLS[:-1])
         if not ca.depends_on(of, ca.vertcat(given["x"], given["z"])):
             raise ValueError("Settles.of must depend on x or z: give the quantity that must return")
         return {"recovery": dataclasses.replace(recovery, of=of)}
@@ -222,9 +291,22 @@ def _interval(name: str, lower: Any, upper: Any, size: int) -> tuple[check.Array
     return lower, upper
 
 
+def _in_order(given: dict[str, Any]) -> Any:
+    nominal, names = given["nominal"], given["names"]
+    if not isinstance(nominal, Mapping):
+        return nominal
+    if unknown := [repr(key) for key in nominal if key not in names]:
+        raise ValueError(
+            f"nominal has no parameter {', '.join(unknown)}: the names are {', '.join(names)}"
+        )
+    if missing := [name for name in names if name not in nominal]:
+        raise ValueError(f"nominal lacks {', '.join(missing)}: give a value for every parameter")
+    return [nominal[name] for name in names]
+
+
 def _check_numbers(given: dict[str, Any]) -> dict[str, Any]:
     m = given["p"].numel()
-    found: dict[str, Any] = {"nominal": check.vector("nominal", given["nominal"], m)}
+    found: dict[str, Any] = {"nominal": check.vector("nominal", _in_order(given), m)}
     for name in ("z", "c"):
         guess, size = given[f"{name}_guess"], given[name].numel()
         guess = np.zeros(size) if guess is None else guess
@@ -300,7 +382,7 @@ def _convert(value: Any, leaf: Callable[[Any], Any]) -> Any:
         return leaf(value)
     if isinstance(value, tuple):
         return tuple(_convert(item, leaf) for item in value)
-    if isinstance(value, Phase | Settles | StaysWithin):
+    if isinstance(value, Phase | Event | Settles | StaysWithin):
         return type(value)(**{key: _convert(item, leaf) for key, item in vars(value).items()})
     return value
 
@@ -328,4 +410,5 @@ def _unpack(function: ca.Function, rest: dict[str, Any]) -> Problem:
     symbols: Any = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
     outputs = function.call(symbols, True, False)
     keywords = {key: _convert(value, lambda out: outputs[out.index]) for key, value in rest.items()}
-    return Problem(**dict(zip(_SYMBOLS, symbols, strict=True)), **keywords)
+    # The first release's problems have no t.
+    return Problem(**dict(zip(_SYMBOLS, symbols, strict=False)), **keywords)

@@ -117,10 +117,11 @@ class Mechanism(_Record):
 
     Attributes
     ----------
-    kind : {"saddle", "periodic_orbit", "fold", "unstable", "limit", "singularity", "unidentified"}
-        The run passes a saddle, or a periodic orbit; the operating point folds, or turns
-        unstable; the run crosses a `StaysWithin` limit, or meets a singularity of the equations;
-        or none of these could be shown.
+    kind : str
+        The run passes a ``"saddle"``, or a ``"periodic_orbit"``; the operating point meets a
+        ``"fold"``, or turns ``"unstable"``; the run crosses a `StaysWithin` ``"limit"``, meets a
+        ``"singularity"`` of the equations, or is ``"grazing"`` a switch or an event; or it is
+        ``"unidentified"``.
     description : str
         The same in words.
     equilibrium : ndarray or None

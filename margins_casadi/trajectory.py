@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 from margins_casadi._checks import Array
 
@@ -15,6 +16,29 @@ class Outcome(StrEnum):
     LOST = "lost"
     UNDECIDED = "undecided"
     SOLVER_FAILURE = "solver_failure"
+
+
+class Occurrence(NamedTuple):
+    """An event or a switch, as a run met it.
+
+    Attributes
+    ----------
+    t : float
+        Its time since the end of the disturbance, which is negative during that.
+    kind : {"event", "switch", "stick", "release"}
+        An `Event` fires; the equations switch; the run starts to slide along a switch, or to rest
+        against an event's surface; or it leaves that again.
+    event : int or None
+        The place of the event in ``problem.events``.
+    before, after : ndarray
+        The state x on either side.
+    """
+
+    t: float
+    kind: str
+    event: int | None
+    before: Array
+    after: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +61,8 @@ class Trajectory:
         The operating point at `p`: the one to settle at, or else the one before the disturbance.
     sensitivities : ndarray of shape (k, states, parameters), or None
         dx/dp, if asked for.
+    events : tuple of Occurrence
+        The events and switches that it met, in order. Each has two rows, one float apart in `t`.
     """
 
     p: Array
@@ -47,6 +73,7 @@ class Trajectory:
     reason: str
     equilibrium: Array | None
     sensitivities: Array | None
+    events: tuple[Occurrence, ...] = ()
 
     @property
     def recovered(self) -> bool:

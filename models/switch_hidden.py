@@ -1,4 +1,4 @@
-"""A speed that halves at a switch, whose place the sensitivity equations do not see."""
+"""A speed that halves at a switch, whose place is a parameter."""
 
 import casadi as ca
 

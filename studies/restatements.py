@@ -16,9 +16,17 @@ Dynamics = Callable[[Any, Any], tuple[Any, Any]]
 
 
 def _rewritten(
-    problem: mc.Problem, dynamics: Dynamics, convert: Callable[[Any], Any], **changes: Any
+    problem: mc.Problem,
+    dynamics: Dynamics,
+    convert: Callable[[Any], Any],
+    state: Callable[[Any], Any] | None = None,
+    **changes: Any,
 ) -> mc.Problem:
-    """Pass each pair of right-hand sides through `dynamics`, and the rest through `convert`."""
+    """Pass each pair of right-hand sides through `dynamics`, and the rest through `convert`.
+
+    A value of x goes through `state` instead, if that is given.
+    """
+    state = state or convert
 
     def sides(ode: Any, alg: Any) -> tuple[Any, Any]:
         return dynamics(problem.ode if ode is None else ode, problem.alg if alg is None else alg)
@@ -40,6 +48,7 @@ def _rewritten(
         disturbance=phases,
         trim=convert(problem.trim),
         recovery=replace(recovery, **fields),
+        events=[mc.Event(when=convert(it.when), reset=state(it.reset)) for it in problem.events],
         **changes,
     )
 
@@ -59,6 +68,7 @@ def in_new_states(problem: mc.Problem, order: Any, factor: Any, offset: Any) -> 
         problem,
         lambda ode, alg: ((ca.DM(factor) * convert(ode))[order], convert(alg)),
         convert,
+        lambda x: moved(convert(x)),
         x=new,
         initial=None if problem.initial is None else moved(convert(problem.initial)),
         equilibrium=None if problem.equilibrium is None else moved(ca.DM(problem.equilibrium)),
@@ -110,6 +120,7 @@ def with_bystander(problem: mc.Problem, rng: np.random.Generator) -> mc.Problem:
         problem,
         lambda ode, alg: (ca.vertcat(ode, rate * (level - extra)), alg),
         lambda expression: expression,
+        lambda x: ca.vertcat(x, extra),
         x=ca.vertcat(problem.x, extra),
         initial=ca.vertcat(start, 3e4),
         equilibrium=None if problem.equilibrium is None else np.r_[problem.equilibrium, 1e5],
@@ -119,8 +130,8 @@ def with_bystander(problem: mc.Problem, rng: np.random.Generator) -> mc.Problem:
 
 def in_mx(problem: mc.Problem, rng: np.random.Generator) -> mc.Problem:
     """Write it in MX, behind a linear solve, which keeps CasADi from expanding it to SX."""
-    old = [problem.x, problem.z, problem.p, problem.c]
-    new = {key: ca.MX.sym(key, symbol.numel()) for key, symbol in zip("xzpc", old, strict=True)}
+    old = [problem.x, problem.z, problem.p, problem.c, problem.t]
+    new = {key: ca.MX.sym(key, symbol.numel()) for key, symbol in zip("xzpct", old, strict=True)}
     mass = ca.MX(ca.DM(np.diag(2.0 ** rng.integers(-2, 3, problem.x.numel()))))
 
     def convert(expression: Any) -> Any:
@@ -132,6 +143,7 @@ def in_mx(problem: mc.Problem, rng: np.random.Generator) -> mc.Problem:
         problem,
         lambda ode, alg: (ca.solve(mass, mass @ convert(ode), "qr"), convert(alg)),
         convert,
+        state=convert,
         initial=None if problem.initial is None else convert(problem.initial),
         **new,
     )

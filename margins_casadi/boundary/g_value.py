@@ -12,7 +12,9 @@ from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import SensitivityFailure
 from margins_casadi.boundary.runs import Runs
 from margins_casadi.sensitivity.derivatives import DerivativeError
-from margins_casadi.sensitivity.reciprocal import Peak, Reciprocal
+from margins_casadi.sensitivity.peak import Peak
+from margins_casadi.sensitivity.reciprocal import Reciprocal
+from margins_casadi.sensitivity.replayed import Replayed
 from margins_casadi.simulation.run import Run
 
 
@@ -65,7 +67,7 @@ class GValue:
             return reciprocal.peak(run)
 
     @contextmanager
-    def _solving(self, count: int) -> Iterator[Reciprocal]:
+    def _solving(self, count: int) -> Iterator[Reciprocal | Replayed]:
         try:
             with self._runs.budget.spend("sensitivities", count):
                 yield Reciprocal.of(self._runs.simulator, self._rtol, self._looser)

@@ -10,6 +10,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.edge import orbit_on_edge
+from margins_casadi.boundary.grazing import NearMiss, near_miss
 from margins_casadi.boundary.orbit import Orbit, Shooting
 from margins_casadi.boundary.separation import chart_of, have_parted, separation_point
 from margins_casadi.boundary.space import unit
@@ -45,6 +46,8 @@ def identify(simulator: Simulator, inside: Run, outside: Run) -> Mechanism:
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         if verdict.cause in ("fold", "unstable"):
             return _at_operating_point(simulator, outside)
+        if (miss := near_miss(simulator, inside, outside)) is not None and miss.graze:
+            return _grazing(simulator, miss, outside)
         if min(outside.t.size, inside.t.size) >= _FEWEST_ROWS:
             found = _saddle(simulator, inside, outside)
             if found is None and simulator.model.settles and verdict.cause != "limit":
@@ -58,6 +61,19 @@ def identify(simulator: Simulator, inside: Run, outside: Run) -> Mechanism:
         return Mechanism(kind="singularity", description=f"as {verdict.reason}")
     unknown = f"in a way that is unidentified; just outside, {verdict.reason}"
     return found or Mechanism(kind="unidentified", description=unknown)
+
+
+def _grazing(simulator: Simulator, miss: NearMiss, outside: Run) -> Mechanism:
+    what = f"events[{miss.jump.resets[0][0]}]" if miss.jump.resets else "a switch"
+    phase = miss.replay.phase
+    where = (
+        f" of phase {phase + 1} of the disturbance" if phase < len(simulator.model.phases) else ""
+    )
+    does = "misses" if miss.replay.run is outside else "meets"
+    how = f"just outside, the run {does} it, and {outside.verdict.reason}"
+    return Mechanism(
+        kind="grazing", description=f"by grazing {what} at t = {miss.time:.4g}{where}: {how}"
+    )
 
 
 def _at_operating_point(simulator: Simulator, run: Run) -> Mechanism:

@@ -20,7 +20,7 @@ from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import unit
 from margins_casadi.results import Iteration
 from margins_casadi.sensitivity.derivatives import DerivativeError
-from margins_casadi.sensitivity.reciprocal import default_rtol
+from margins_casadi.sensitivity.peak import default_rtol
 from margins_casadi.sensitivity.simulate import require_within_bounds, trajectory_of
 from margins_casadi.trajectory import Trajectory
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,18 @@ def chart_of(simulator: Simulator, run: Run) -> Chart:
     return chart.through(run.states[0])
 
 
+def _comparable(inside: Run, outside: Run) -> Any:
+    """Return each row of `outside`, or an earlier one if just one run has had a reset by then."""
+    rows = np.arange(outside.t.size)
+    resets = [
+        [it.jump.after.time for it in run.phases[-1].segments if it.jump and it.jump.resets]
+        for run in (inside, outside)
+    ]
+    for times in zip(*resets, strict=False):
+        rows[(min(times) <= outside.t) & (outside.t <= np.nextafter(max(times), np.inf))] = 0
+    return np.maximum.accumulate(rows)
+
+
 def separation_point(simulator: Simulator, inside: Run, outside: Run) -> tuple[int, int, Array]:
     """Return the row of `outside` where the runs part, the coordinate that shows it, and scales."""
     chart = chart_of(simulator, inside)
@@ -71,7 +84,7 @@ def separation_point(simulator: Simulator, inside: Run, outside: Run) -> tuple[i
     sizes = np.maximum(
         sizes, np.maximum(1e-6 * inside.phases[-1].scale, 1e3 * inside.rtol * errors)[kept]
     )
-    shares = apart / sizes
+    shares = apart[_comparable(inside, outside)] / sizes
     row = int(np.argmax(shares.max(axis=1) >= _parting(shares)))
     return row, int(np.argmax(shares[row])), sizes
 
@@ -84,6 +97,7 @@ def separation_time(simulator: Simulator, inside: Run, outside: Run) -> tuple[fl
     """
     row, index, sizes = separation_point(simulator, inside, outside)
     chart, last = chart_of(simulator, inside), outside.t.size - 1
+    rows = _comparable(inside, outside)
 
     def gaps(one: Array, other: Array) -> Array:
         apart = np.abs(chart.project(one) - chart.project(other))
@@ -94,13 +108,13 @@ def separation_time(simulator: Simulator, inside: Run, outside: Run) -> tuple[fl
         return state_at(simulator, inside, outside.t[i])
 
     def true_gaps(i: int) -> Array:
-        return gaps(kept_at(i), outside.states[i])
+        return gaps(kept_at(rows[i]), outside.states[rows[i]])
 
     if true_gaps(row).max() < _TOGETHER and true_gaps(row).max() < true_gaps(last).max():
         parting = _parting(true_gaps(last))
         row = bisect_left(range(last), True, row, key=lambda i: true_gaps(i).max() >= parting)
-    if row == 0:
-        return 0.0, index
+    if row == 0 or rows[row - 1] != row - 1:
+        return float(outside.t[row]), index
     kept = np.array([kept_at(row - 1), kept_at(row)])
     return _between_rows(simulator, (inside, outside), row, kept, gaps)
 
@@ -119,8 +133,8 @@ def _between_rows(
     for _ in range(_MOST_REFINEMENTS):
         if after.max() < _ABRUPT * before.max():
             break
-        kept_rows = _finer(simulator, inside, kept[0], np.ptp(times))
-        lost_rows = _finer(simulator, outside, lost[0], np.ptp(times))
+        kept_rows = _finer(simulator, inside, kept[0], times)
+        lost_rows = _finer(simulator, outside, lost[0], times)
         # An escape leaves no rows after it, and those count as parted.
         row = int(np.argmax(~(gaps(kept_rows, lost_rows).max(axis=1) < parting)))
         if row == 0:
@@ -133,8 +147,10 @@ def _between_rows(
     return float(times[1] if gaps(lost[0], lost[1])[index] <= _ESCAPING else times[0]), index
 
 
-def _finer(simulator: Simulator, run: Run, state: Array, length: float) -> Array:
+def _finer(simulator: Simulator, run: Run, state: Array, times: Array) -> Array:
     """Return a state and the grid of those that follow it, with NaN where the solver stopped."""
-    segments = simulator.segments(simulator.model.after, run.operating, state, run.rtol)
-    rows = np.vstack([state, segments.call(state, length).states])
+    segments = simulator.segments(
+        simulator.model.after, run.operating, state, run.rtol, time=times[0]
+    )
+    rows = np.vstack([state, segments.ahead(state, np.ptp(times)).states])
     return np.pad(rows, ((0, GRID + 1 - len(rows)), (0, 0)), constant_values=np.nan)

@@ -36,7 +36,7 @@ def poll(oracle: Oracle, p: Array, normal: Array, free: Mask, hessian: Array) ->
     tilts = [_WIDE_TILT * _flattest(space, tangents, hessian)]
     narrow = 2 * depth**0.5  # a slope that would cost the margin this depth shows at this tilt
     if narrow < _NARROW_TILT:
-        count = min(tangents.shape[1], _MOST_TESTED if runs.simulator.model.has_jumps else 1)
+        count = min(tangents.shape[1], _MOST_TESTED if runs.simulator.model.may_jump else 1)
         mixed = np.random.default_rng(0).standard_normal((tangents.shape[1], count))
         tilts += list(narrow * (tangents @ np.linalg.qr(mixed)[0]).T)
     radial, rtol = unit(space.whitened(p)), runs.rtol_for(10 * depth * distance, p)

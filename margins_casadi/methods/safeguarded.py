@@ -249,8 +249,8 @@ class LocalSQP:
             return False
         oracle.trusts_sensitivities = False
         oracle.notes.append(
-            "the sensitivities gave a wrong normal, as they do across a switch, so normals were "
-            "fitted to nearby crossings"
+            "the sensitivities gave a wrong normal, as they do across a hidden switch, so normals "
+            "were fitted to nearby crossings"
         )
         return True
 
@@ -274,8 +274,8 @@ class LocalSQP:
         """Go on where the SQP cannot, unless a wrong normal or a loose run has stopped it."""
         if self._replace_if_misplaced(self._finest):
             return
-        has_jumps = self.oracle.runs.simulator.model.has_jumps
-        if has_jumps and self._check_normal(self.plane.projection - self.plane.p):
+        may_jump = self.oracle.runs.simulator.model.may_jump
+        if may_jump and self._check_normal(self.plane.projection - self.plane.p):
             self._restart(TangentPlane.at(self.oracle, self.plane.crossing))
             return
         if not self.method.corners:

@@ -8,9 +8,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from margins_casadi._checks import Array
 from margins_casadi.criteria import Settles, StaysWithin
+from margins_casadi.model.ending import FINAL_TIME, last_time_of
+from margins_casadi.model.forcing import Forcing, without_overflow
 from margins_casadi.model.freedom import Observed
-from margins_casadi.model.graph import has_jumps, with_finite_slopes
+from margins_casadi.model.graph import has_jumps, holds, is_opaque, with_finite_slopes
+from margins_casadi.model.motion import Motion
 from margins_casadi.model.numeric import (
     Batched,
     Jacobian,
@@ -18,6 +22,8 @@ from margins_casadi.model.numeric import (
     expanded,
     symbols_like,
 )
+from margins_casadi.model.quotients import with_signs
+from margins_casadi.model.switches import SWITCHES
 from margins_casadi.model.system import System
 from margins_casadi.problem import Problem, must_settle, starts_from_equilibrium
 
@@ -31,32 +37,126 @@ class Equations:
         self.settles = must_settle(problem.recovery)
         self._inputs = [problem.x, problem.z, ca.vertcat(problem.p, problem.c)]
         self._systems: list[tuple[Any, Any, System]] = []
-        self.after = self._system(None, None)
-        self.phases = [self._system(phase.ode, phase.alg) for phase in problem.disturbance]
+        # The time at which each system that depends on it stands.
+        self._times: dict[System, float] = {}
+        self._motions: list[tuple[Any, Any, Motion]] = []
+        # The time of the equations whose equilibrium a run must come to, if it must.
+        self.last_time = FINAL_TIME if self.settles else 0.0
+        if self.settles and problem.t.numel():
+            with np.errstate(all="ignore"):
+                self.last_time = last_time_of(self._forcing, self._guess, self._q_guess)
+        self.after = self._system(None, None, self.last_time)
+        self.opening = self._system(None, None, 0.0)
+        self.phases = [self._system(phase.ode, phase.alg, 0.0) for phase in problem.disturbance]
         self._from_rest = starts_from_equilibrium(vars(problem))
-        self.before = (
-            self._system(*problem.before) if problem.before and self._from_rest else self.after
-        )
+        ode, alg = problem.before or (None, None)
+        self.before = self._system(ode, alg, 0.0) if self._from_rest else self.after
 
-    def _system(self, ode: Any, alg: Any) -> System:
+    def _system(self, ode: Any, alg: Any, time: float) -> System:
         ode = self.problem.ode if ode is None else ode
         alg = self.problem.alg if alg is None else alg
         for known_ode, known_alg, system in self._systems:
-            if _same(ode, known_ode) and _same(alg, known_alg):
+            if (
+                _same(ode, known_ode)
+                and _same(alg, known_alg)
+                and self._times.get(system, time) == time
+            ):
                 return system
-        system = System(prepared("dynamics", self._inputs, [ode, alg]))
+        if self._reads_time(ca.vertcat(ode, alg)):
+            system = self._motion(ode, alg).at(time)
+            self._times[system] = time
+        else:
+            system = System(prepared("dynamics", self._inputs, [ode, alg]))
         self._systems.append((ode, alg, system))
         return system
 
+    def _reads_time(self, expression: Any) -> bool:
+        return bool(self.problem.t.numel() and ca.depends_on(expression, self.problem.t))
+
+    def _sides(self, system: System) -> tuple[Any, Any]:
+        return next((ode, alg) for ode, alg, it in self._systems if it is system)
+
+    def _in_time(self, name: str, outputs: list[Any]) -> ca.Function:
+        """Return a Function of (state, time, q)."""
+        x, z, q = self._inputs
+        t = self.problem.t if self.problem.t.numel() else self.problem.x.sym("t")
+        function = prepared(name, [ca.vertcat(x, z), t, q], outputs)
+        return without_overflow(function)
+
     @cached_property
-    def has_jumps(self) -> bool:
-        """Whether the equations of motion visibly hold a switch."""
-        return any(has_jumps(system.function) for _, _, system in self._systems)
+    def _resets(self) -> list[ca.Function]:
+        return [self._in_time("reset", [event.reset]) for event in self.problem.events]
+
+    @cached_property
+    def _guess(self) -> Array:
+        x = np.zeros(self.nx) if self.problem.equilibrium is None else self.problem.equilibrium
+        return np.concatenate([x, self.problem.z_guess])
+
+    @property
+    def _q_guess(self) -> Array:
+        """The nominal constants, with no set point at zero, where it could hide a term."""
+        guess = self.problem.c_guess
+        return np.concatenate([self.problem.nominal, np.where(guess, guess, 1e-3)])
+
+    def _motion(self, ode: Any, alg: Any) -> Motion:
+        for known_ode, known_alg, motion in self._motions:
+            if _same(ode, known_ode) and _same(alg, known_alg):
+                return motion
+        whens = ca.vertcat(type(ode)(0, 1), *(event.when for event in self.problem.events))
+        function = self._in_time("motion", [ca.vertcat(ode, alg, self._slack), whens])
+        self._motions.append(
+            (ode, alg, Motion(function, self.nx, self._resets, self._guess, self._q_guess))
+        )
+        return self._motions[-1][2]
+
+    @cached_property
+    def _forcing(self) -> Forcing:
+        return Forcing(self._motion(self.problem.ode, self.problem.alg).with_resets, ())
+
+    def motion(self, system: System) -> Motion:
+        """Return one of the systems with its time, switches, events and limits."""
+        return self._motion(*self._sides(system))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there is no time, no event, and nothing that could be a switch."""
+        if self.problem.t.numel() or self.problem.events:
+            return False
+        functions = [system.function for _, _, system in self._systems]
+        return not any(holds(it, SWITCHES) for it in (*functions, self.slack) if it is not None)
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether the equations hold a switch or an event, or call what could hide one."""
+        functions = [system.function for _, _, system in self._systems]
+        return bool(self.problem.events) or any(has_jumps(it) or is_opaque(it) for it in functions)
+
+    @cached_property
+    def may_hide_a_switch(self) -> bool:
+        """Whether the equations call what cannot be seen, or look up an index."""
+        functions = [system.function for _, _, system in self._systems]
+        return any(is_opaque(it) or holds(it, {ca.OP_LOW, ca.OP_FIND}) for it in functions)
 
     def same_constraints(self, one: System, other: System) -> bool:
         """Say whether z stays consistent when one system takes over from the other."""
-        first, second = (next(a for _, a, s in self._systems if s is it) for it in (one, other))
-        return _same(first, second)
+        return _same(self._sides(one)[1], self._sides(other)[1])
+
+    @cached_property
+    def in_events(self) -> Any:
+        """A mask of the variables that an event reads or changes."""
+        found = np.zeros(self.nx + self.nz, dtype=bool)
+        for event in self.problem.events:
+            function = expanded(
+                ca.Function("event", [*self._inputs, self.problem.t], [event.reset, event.when])
+            )
+            own = [symbols_like(function).sym("v", function.numel_in(i)) for i in range(4)]
+            reset, when = function.call(own, True, False)
+            changed = [i for i in range(self.nx) if not ca.is_equal(reset[i], own[0][i], 2)]
+            found[changed] = True
+            found |= np.array(
+                ca.which_depends(ca.vertcat(reset[changed, 0], when), ca.vertcat(*own[:2]), 1)
+            )
+        return found
 
     @cached_property
     def observed_jacobian(self) -> Observed:
@@ -84,16 +184,23 @@ class Equations:
 
     @cached_property
     def slack(self) -> ca.Function | None:
-        """``(state, q) ->`` the distance inside each finite `StaysWithin` limit, if any."""
+        """``(state, q) ->`` the distance inside each finite `StaysWithin` limit, at `last_time`."""
+        if not isinstance(self.problem.recovery, StaysWithin):
+            return None
+        (x, z, q), slack = self._inputs, self._slack
+        if self._reads_time(slack):
+            slack = self._in_time("slack", [slack])(ca.vertcat(x, z), self.last_time, q)
+        return prepared("slack", [ca.vertcat(x, z), q], [slack])
+
+    @cached_property
+    def _slack(self) -> Any:
         recovery = self.problem.recovery
         if not isinstance(recovery, StaysWithin):
-            return None
+            return type(self.problem.x)(0, 1)
         both = ca.vertcat(
             ca.DM(recovery.upper) - recovery.expr, recovery.expr - ca.DM(recovery.lower)
         )
-        x, z, q = self._inputs
-        slack = ca.densify(both[self._finite_limits.tolist()])
-        return prepared("slack", [ca.vertcat(x, z), q], [slack])
+        return ca.densify(both[self._finite_limits.tolist()])
 
     @cached_property
     def _finite_limits(self) -> Any:
@@ -111,7 +218,7 @@ class Equations:
 
 def prepared(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
     """Return a Function that is quick to evaluate, and whose slopes are finite at rest."""
-    return with_finite_slopes(expanded(ca.Function(name, inputs, outputs)))
+    return with_finite_slopes(with_signs(expanded(ca.Function(name, inputs, outputs))))
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from margins_casadi._checks import Array
+from margins_casadi._checks import Array, Mask
 from margins_casadi.model.branch import IMBALANCE
 from margins_casadi.model.chart import Chart
 from margins_casadi.model.newton import TINY
@@ -125,9 +125,18 @@ class Freedom:
                     return False
         return True
 
-    def with_symmetries(self, guess: Array, q: Array, observed: Observed | None) -> Freedom:
-        """Add the conserved quantities and, given what is `observed`, the shifts."""
+    def with_symmetries(
+        self, guess: Array, q: Array, observed: Observed | None, flags: Mask
+    ) -> Freedom:
+        """Add the conserved quantities and, given what is `observed`, the shifts.
+
+        Only events change the `flags`. What is conserved while those keep their guessed values,
+        such as a timer that one of them starts, counts too.
+        """
         states = self.system.samples(guess, q)
+        if flags.any():
+            solved = (self.system.consistent(np.where(flags, guess, it), q) for it in states)
+            states = [it for it in solved if it is not None]
         chart = self._watched_chart(guess, q)
         if not states or not is_singular(chart.jacobian(chart.project(states[0]))):
             return self
@@ -137,6 +146,9 @@ class Freedom:
             parts = [_reduced(chart, with_rates=True) for chart in charts]
         except np.linalg.LinAlgError:
             return found
+        for chart, (matrix, terms) in zip(charts, parts, strict=True):
+            columns = np.flatnonzero(flags[chart.kept[: chart.nx]])
+            matrix[:, columns] = terms[:, columns] = 0
         return found._with_totals(
             charts[0], *(np.hstack(part) for part in zip(*parts, strict=True))
         )

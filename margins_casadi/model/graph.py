@@ -10,7 +10,7 @@ _ROOTS = {ca.OP_SQRT, ca.OP_HYPOT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_NORMF, ca.OP
 _SINES = {ca.OP_SIN, ca.OP_COS}
 _JUMPS = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO, ca.OP_SIGN, ca.OP_COPYSIGN),
-    *(ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER),
+    *(ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_LOW, ca.OP_FIND),
 }
 # Added under a root. It changes no value above 1e-184, and keeps two derivatives finite at zero.
 _UNDER_ROOT = 1e-200
@@ -20,23 +20,31 @@ def _operations(function: ca.Function) -> list[int]:
     return [function.instruction_id(k) for k in range(function.n_instructions())]
 
 
-def _is_visible(function: ca.Function) -> bool:
+def is_visible(function: ca.Function) -> bool:
+    """Say whether a Function's graph can be seen."""
     return bool(function.is_a("SXFunction") or function.is_a("MXFunction"))
 
 
 def _calls(function: ca.Function) -> list[Any]:
     """Return the nodes at which an MX Function calls one whose graph can be seen."""
-    nodes = [] if function.is_a("SXFunction") else _nodes(function, {ca.OP_CALL})
-    return [node for node in nodes if _is_visible(node.which_function())]
+    nodes = [] if function.is_a("SXFunction") else nodes_of(function, {ca.OP_CALL})
+    return [node for node in nodes if is_visible(node.which_function())]
 
 
-def _holds(function: ca.Function, wanted: set[int]) -> bool:
-    if not wanted.isdisjoint(_operations(function)):
+def holds(function: ca.Function, wanted: set[int]) -> bool:
+    """Say whether a Function, or one that it visibly calls, has one of some operations."""
+    operations = set(_operations(function))
+    if not wanted.isdisjoint(operations):
         return True
-    return any(_holds(call.which_function(), wanted) for call in _calls(function))
+    callees = (
+        [it.which_function() for it in nodes_of(function, {ca.OP_CALL})]
+        if ca.OP_CALL in operations
+        else []
+    )
+    return any(is_visible(it) and holds(it, wanted) for it in callees)
 
 
-def _nodes(function: ca.Function, wanted: set[int]) -> list[Any]:
+def nodes_of(function: ca.Function, wanted: set[int]) -> list[Any]:
     """Return the nodes of the `wanted` operations, inner ones first."""
     found = [k for k, operation in enumerate(_operations(function)) if operation in wanted]
     if not function.is_a("SXFunction"):
@@ -51,12 +59,12 @@ def _inputs(function: ca.Function) -> list[Any]:
 
 def has_roots(function: ca.Function) -> bool:
     """Say whether a Function takes a root, a power or a norm."""
-    return _holds(function, _ROOTS)
+    return holds(function, _ROOTS)
 
 
 def has_jumps(function: ca.Function) -> bool:
     """Say whether a Function visibly holds a comparison, a sign or a rounding."""
-    return _holds(function, _JUMPS)
+    return holds(function, _JUMPS)
 
 
 def is_opaque(function: ca.Function) -> bool:
@@ -69,7 +77,7 @@ def is_opaque(function: ca.Function) -> bool:
 
 def sine_arguments(function: ca.Function) -> ca.Function | None:
     """Return the argument of every sine and cosine, as a Function of the same inputs."""
-    arguments = [ca.vec(node.dep(0)) for node in _nodes(function, _SINES)]
+    arguments = [ca.vec(node.dep(0)) for node in nodes_of(function, _SINES)]
     for call in _calls(function):
         if (inner := sine_arguments(call.which_function())) is not None:
             arguments += inner.call(_operands(call))
@@ -91,11 +99,11 @@ def with_finite_slopes(function: ca.Function) -> ca.Function:
     outputs: Any = function.call(inputs, True, False)
     inlined = ca.Function("inlined", inputs, outputs)
     # Outer nodes first, since replacing an inner one makes new nodes of those around it.
-    for node in reversed(_nodes(inlined, {*_ROOTS, ca.OP_CALL})):
+    for node in reversed(nodes_of(inlined, {*_ROOTS, ca.OP_CALL})):
         if node.op() != ca.OP_CALL:
             if (lifted := _lifted(node.op(), _operands(node))) is not None:
                 outputs = ca.graph_substitute(outputs, [node], [lifted])
-        elif _is_visible(called := node.which_function()) and has_roots(called):
+        elif is_visible(called := node.which_function()) and has_roots(called):
             results = [node.get_output(i) for i in range(called.n_out())]
             outputs = ca.graph_substitute(
                 outputs, results, with_finite_slopes(called).call(_operands(node))

@@ -30,6 +30,8 @@ _ANNIHILATED, _DIVERGED = 1e-7, 1e12
 _NEAR_UNIT_CIRCLE = 1 - 1e-3
 # A second growing mode that is slower than this share of the first does not spoil a saddle.
 _SECOND_MODE = 1e-2
+# Times are often taken from a mode's own rate. If that mode grows, a step of that time is singular.
+_DETUNING = 1.0137
 
 
 class Linearisation:
@@ -226,7 +228,7 @@ class Linearisation:
         One implicit Euler step carries them down every chain of equations.
         """
         try:
-            return self._shifted(1 / time).response(errors)
+            return self._shifted(_DETUNING / time).response(errors)
         except np.linalg.LinAlgError:
             return np.zeros(errors.size)
 

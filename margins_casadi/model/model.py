@@ -12,6 +12,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.model.branch import Branch, BranchEnd, NoEquilibriumError
 from margins_casadi.model.chart import Chart
+from margins_casadi.model.ending import history
 from margins_casadi.model.equations import Equations, prepared
 from margins_casadi.model.freedom import Freedom
 from margins_casadi.model.linearisation import Linearisation, Stability
@@ -23,6 +24,7 @@ from margins_casadi.model.numeric import (
     entries,
     symbols_like,
 )
+from margins_casadi.model.resting import guesses_in_time, held_system, stable_root
 from margins_casadi.model.structure import closure
 from margins_casadi.model.system import System
 from margins_casadi.problem import Problem
@@ -56,6 +58,42 @@ class Model(Equations):
         super().__init__(problem)
         self._freedoms: dict[System, Freedom] = {}
         self._linearised: dict[System, Linearisation] = {}
+        # The guesses of the equilibria before and after, and the systems that rest on a surface.
+        self._guesses, self.held = (self._guess, self._guess), set[System]()
+        if not self.is_plain:
+            with np.errstate(all="ignore"):
+                self._look_to_the_end()
+                self._rest_on_surfaces()
+
+    def _look_to_the_end(self) -> None:
+        """Guess where equations that change with time rest, at first and in the end."""
+        if self.after is self.opening:
+            return
+        if (
+            found := history(self._forcing, self._guess, self._q_guess, self.last_time)
+        ) is not None:
+            first, last = guesses_in_time(
+                self.motion(self.after), found, self._guess, self._q_guess
+            )
+            self._guesses = first if self.before is self.opening else self._guess, last
+            if self.before is self.after:
+                self._guesses = last, last
+
+    def _rest_on_surfaces(self) -> None:
+        """Put smooth equations in place of those whose equilibrium a switch or a wall holds."""
+        q, found = self._q_guess, {}
+        for system, guess in zip(self._resting, self._guesses, strict=False):
+            motion, time = self.motion(system), self.last_time if system is self.after else 0.0
+            if not motion.switches.count:
+                continue
+            # Over a horizon it is only a start, and the equations as written may give that.
+            if not self.settles and stable_root(system, guess, q) is not None:
+                continue
+            if (held := held_system(motion, time, system, guess, q)) is not None:
+                found[system] = held
+                self._systems.append((*self._sides(system), held))
+        self.before, self.after = (found.get(it, it) for it in (self.before, self.after))
+        self.held = set(found.values())
 
     @cached_property
     def _statement(self) -> tuple[ca.Function, ca.Function]:
@@ -97,15 +135,11 @@ class Model(Equations):
         return Buffered(self.setting)
 
     @cached_property
-    def _guess(self) -> Array:
-        x = np.zeros(self.nx) if self.problem.equilibrium is None else self.problem.equilibrium
-        return np.concatenate([x, self.problem.z_guess])
-
-    @cached_property
     def branch(self) -> Branch:
         """The operating points. Raises `NoEquilibriumError` if the nominal value has none."""
         equations, nominal = self._statement[0], self.problem.nominal
-        guess = np.r_[self._guess, self.problem.c_guess, self._guess][: equations.numel_in(0)]
+        guess = np.r_[self._guesses[0], self.problem.c_guess, self._guesses[1]]
+        guess = guess[: equations.numel_in(0)]
         found = None if self._held.any() else Branch.isolated(equations, guess, nominal)
         if found is None and (pinned := self._pinned(equations)) is not None:
             found = Branch.isolated(pinned, guess, nominal) or Branch.bordered(
@@ -118,7 +152,7 @@ class Model(Equations):
             raise NoEquilibriumError(
                 "no equilibrium was found at the nominal value: give a better guess as "
                 "equilibrium=, or check that the model has one there. If some state never comes "
-                "to rest, say what must with Settles(of=)"
+                "to rest, say what must with Settles(of=), and if it is a clock, use t= instead"
             )
         return found
 
@@ -137,12 +171,6 @@ class Model(Equations):
         return ca.Function("rest", [u, p], [ca.densify(values)])
 
     @property
-    def _q_guess(self) -> Array:
-        """The nominal constants, with no set point at zero, where it could hide a term."""
-        guess = self.problem.c_guess
-        return np.concatenate([self.problem.nominal, np.where(guess, guess, 1e-3)])
-
-    @property
     def _resting(self) -> list[System]:
         """The systems whose equilibria a run relies on."""
         found = [self.before] if self._from_rest or self.settles else []
@@ -150,18 +178,31 @@ class Model(Equations):
 
     def freedom(self, system: System) -> Freedom:
         """Return the directions in which the equilibria of one of the systems are free."""
+        if system in self.held:
+            # What is conserved on the surface is not so beside it.
+            return self._freedoms.setdefault(system, Freedom(system, self._watched(system)))
         if system not in self._freedoms:
-            observed = self.observed_jacobian if self.settles else None
+            observed = self._observed if self.settles else None
             self._freedoms[system] = Freedom(system, self._watched(system)).with_symmetries(
-                self._guess, self._q_guess, observed
+                self._guess, self._q_guess, observed, self._flags(system)
             )
         return self._freedoms[system]
+
+    def _flags(self, system: System) -> Any:
+        """Return a mask of the states that only events change."""
+        if not self.problem.events:
+            return self.in_events
+        reads_nothing = np.asarray(system.structure.reads.sum(axis=1)).ravel() == 0
+        return self.in_events & reads_nothing & (system.residual(self._guess, self._q_guess) == 0)
+
+    def _observed(self, state: Array, q: Array) -> Array:
+        return np.vstack([self.observed_jacobian(state, q), np.eye(state.size)[self.in_events]])
 
     def _watched(self, system: System) -> Any:
         """Return a mask of the variables that have to come to rest under one of the systems."""
         if self.output is None:
             return np.ones(self.nx + self.nz, dtype=bool)
-        read = closure(self.after.structure.reads, _read_by(self.output))
+        read = closure(self.after.structure.reads, _read_by(self.output) | self.in_events)
         return system.structure.drivers(read)
 
     @cached_property

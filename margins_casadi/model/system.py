@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.graph import has_roots
+from margins_casadi.model.graph import has_jumps, has_roots
 from margins_casadi.model.newton import newton, rounding_error
 from margins_casadi.model.numeric import (
     LU,
@@ -54,6 +54,13 @@ class System:
     def has_roots(self) -> bool:
         """Whether the equations take a root, whose slope may be infinite."""
         return has_roots(self.function)
+
+    @cached_property
+    def is_nonlinear_in(self) -> Any:
+        """A mask of the states that do not simply enter the rates in proportion."""
+        x, _, _, ode, alg = self.symbolic()
+        read = ca.which_depends(ode, x, 1 if has_jumps(self.function) else 2)
+        return np.array(read) | np.array(ca.which_depends(alg, x, 1) if self.nz else False)
 
     @cached_property
     def stacked(self) -> ca.Function:

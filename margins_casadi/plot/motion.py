@@ -19,21 +19,49 @@ from margins_casadi.methods.searches import boundary_point, safety_margin
 from margins_casadi.model.chart import Chart
 from margins_casadi.plot import style
 from margins_casadi.plot.parameters import trace_in
-from margins_casadi.problem import Problem
+from margins_casadi.problem import Event, Problem
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.results import Result
 from margins_casadi.sensitivity.simulate import simulate
 from margins_casadi.trajectory import Trajectory
 
+_EVENT: dict[str, Any] = {"marker": "D", "markersize": 3, "linestyle": ""}
+
 
 def _smooth(run: Trajectory, values: Array) -> tuple[Array, Array]:
     """Interpolate values at a run's times, since its grid is coarse to the eye."""
-    if run.t.size < 4 or not np.isfinite(values).all():
-        return run.t, values
-    times = np.interp(np.arange(0, run.t.size - 0.9, 1 / 6), np.arange(run.t.size), run.t)
+    pieces = np.split(np.arange(run.t.size), _rows_of_events(run) + 1)
+    curves = [
+        _interpolated(run.t[rows], values[rows], run.recovered) for rows in pieces if rows.size
+    ]
+    times, smooth = zip(*curves or [(run.t, values)], strict=True)
+    return np.concatenate(times), np.concatenate(smooth)
+
+
+def _interpolated(t: Array, values: Array, is_calm: bool) -> tuple[Array, Array]:
+    if t.size < 4 or not np.isfinite(values).all():
+        return t, values
+    times = np.interp(np.arange(0, t.size - 0.9, 1 / 6), np.arange(t.size), t)
     # A spline would ring next to an escape.
-    curve = make_interp_spline(run.t, values) if run.recovered else PchipInterpolator(run.t, values)
+    curve = make_interp_spline(t, values) if is_calm else PchipInterpolator(t, values)
     return times, np.asarray(curve(times))
+
+
+def _rows_of_events(run: Trajectory) -> Any:
+    """Return the row just before each event or switch that comes after the disturbance."""
+    return np.unique(np.searchsorted(run.t, [it.t for it in run.events if it.t >= 0]).astype(int))
+
+
+def _mark_events(ax: Axes, run: Trajectory, across: Array, up: Array, colour: Any) -> bool:
+    """Mark a run's events on its curve, and say if it has any."""
+    rows = _rows_of_events(run)
+    if rows.size:
+        ax.plot(across[rows], up[rows], color=colour, **_EVENT)
+    return bool(rows.size)
+
+
+def _events_entry(is_marked: bool) -> list[tuple[Any, str]]:
+    return [(Line2D([], [], color="black", **_EVENT), "event or switch")] if is_marked else []
 
 
 def _simulated(
@@ -76,15 +104,15 @@ def sensitivities(
     i = style.index("state", state, problem.state_names)
     j = style.index("parameter", parameter, problem.names)
     runs = [(label, _simulated(problem, p, True)) for label, p in style.labelled(problem, values)]
-    ax, entries = style.axes(ax), []
+    ax, entries, is_marked = style.axes(ax), [], False
     for k, (label, run) in enumerate(runs):
         assert run.sensitivities is not None
-        entries.append(
-            (ax.plot(*_smooth(run, run.sensitivities[:, i, j]), **style.line(k))[0], label)
-        )
+        (line,) = ax.plot(*_smooth(run, run.sensitivities[:, i, j]), **style.line(k))
+        is_marked |= _mark_events(ax, run, run.t, run.sensitivities[:, i, j], line.get_color())
+        entries.append((line, label))
     name = f"\u2202 {problem.state_names[i]} / \u2202 {problem.names[j]}"
     ax.set(xlabel="time after the disturbance", ylabel=style.text(name), xlim=(0, None))
-    style.legend(ax, entries)
+    style.legend(ax, entries + _events_entry(is_marked))
     return ax
 
 
@@ -123,7 +151,9 @@ def two_sides(
     (kept,) = ax.plot(*_smooth(inside, inside.x[:, i]), color=style.BLUE)
     entries: list[tuple[Any, str]] = [(kept, f"just inside: {_fate(inside)}")]
     shown, end = inside.x[:, i], inside.t[-1]
+    is_marked = _mark_events(ax, inside, inside.t, inside.x[:, i], style.BLUE)
     if outside is not None:
+        is_marked |= _mark_events(ax, outside, outside.t, outside.x[:, i], style.VERMILION)
         (lost,) = ax.plot(*_smooth(outside, outside.x[:, i]), color=style.VERMILION, linestyle="--")
         entries.append((lost, f"just outside: {_fate(outside)}"))
         # An escape would flatten everything else.
@@ -139,7 +169,7 @@ def two_sides(
         entries.append((ax.axhline(level, color="grey", linestyle=":", linewidth=1), "saddle"))
     ax.set(xlabel="time after the disturbance", ylabel=style.text(problem.state_names[i]))
     ax.set(xlim=(0, end or None), ylim=tuple(style.around(shown[:, None], 0.05)[0]))
-    style.legend(ax, entries)
+    style.legend(ax, entries + _events_entry(is_marked))
     return ax
 
 
@@ -193,20 +223,22 @@ def phase_portrait(
     runs = [_simulated(problem, p) for p in points]
     basins = [_basin_problem(problem, run.p) for run in runs]
     box = _basin_window(basins[0], runs) if limits is None else style.window(limits)
-    ax, entries = style.axes(ax), list[tuple[Any, str]]()
+    ax, entries, is_marked = style.axes(ax), list[tuple[Any, str]](), False
     for k, (label, run, basin) in enumerate(zip(labels, runs, basins, strict=True)):
         look = style.line(k)
         for piece in _basin_boundary(basin, box):
             ax.plot(*piece.T, **look, linewidth=1.4)
         if trajectories:
             ax.plot(*_smooth(run, run.x)[1].T, color=look["color"], linewidth=0.6, alpha=0.8)
+            is_marked |= _mark_events(ax, run, run.x[:, 0], run.x[:, 1], look["color"])
         ax.plot(*basin.nominal, "+", color=look["color"])
         ax.plot(*run.x[0], "o", color=look["color"], markerfacecolor="white", markersize=5)
         entries.append((Line2D([], [], **look), label if values is not None else "basin boundary"))
     start = Line2D([], [], color="black", marker="o", markerfacecolor="white", markersize=5, ls="")
     rest = Line2D([], [], color="black", marker="+", ls="")
     style.frame(ax, box, problem.state_names)
-    style.legend(ax, [*entries, (start, "after the disturbance"), (rest, "equilibrium")])
+    entries += [(start, "after the disturbance"), (rest, "equilibrium")]
+    style.legend(ax, entries + _events_entry(is_marked))
     return ax
 
 
@@ -231,6 +263,8 @@ def _basin_problem(problem: Problem, p: Array) -> Problem:
         x=problem.x,
         z=problem.z,
         p=start,
+        t=problem.t,
+        events=[Event(when=fixed(it.when), reset=fixed(it.reset)) for it in problem.events],
         ode=fixed(problem.ode),
         alg=fixed(problem.alg),
         initial=start,

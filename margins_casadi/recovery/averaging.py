@@ -66,6 +66,8 @@ class Averaging:
         course = self._course
         if course.count not in _REVIEWS or course.freedom.curved or course.is_receding:
             return None
+        if not course.may_leap:
+            return None
         basin, length = self._settling.target_basin(), course.segments.length
         slowest = _E_FOLDS / (length * MOST_SEGMENTS)
         if basin.linear.is_large or (course.nx > MODAL_LIMIT and course.count == _REVIEWS[0]):

@@ -11,9 +11,9 @@ from margins_casadi.model.chart import Chart
 from margins_casadi.model.continuation import End, Homotopy, follow
 from margins_casadi.model.model import Model, OperatingPoint
 from margins_casadi.model.newton import TINY
-from margins_casadi.simulation.run import Verdict
+from margins_casadi.simulation.run import Stopped, Verdict
 from margins_casadi.simulation.scaling import NEGLIGIBLE
-from margins_casadi.simulation.segments import Segments, Stopped
+from margins_casadi.simulation.segments import Segments
 from margins_casadi.trajectory import Outcome
 
 # The segments after which a run that is still open is examined by the costly monitors.
@@ -32,7 +32,9 @@ class Course:
     """The run in the coordinates of `chart`, in which it has to end at `target`.
 
     `excursion` is how far each differential coordinate has been from there, and `turns` its
-    period where that is known and does no harm.
+    period where that is known and does no harm. It `is_rotating` if some period holds only from
+    where the run is now, onwards. An event may leave it, for a while, with no equilibrium to end
+    at: then it no longer `has_target`.
     """
 
     def __init__(self, model: Model, point: OperatingPoint, segments: Segments) -> None:
@@ -45,10 +47,11 @@ class Course:
             else self.freedom.chart(point.equilibrium, point.q)
         )
         self.nx, self.target = self.chart.nx, self.chart.project(point.equilibrium)
-        self._level = np.zeros(point.equilibrium.size)
+        self._level = self._latest_level = np.zeros(point.equilibrium.size)
+        self.has_target = True
         self._output_range: Any = 0.0
         self.excursion, self.turns = np.zeros(self.nx), np.full(self.nx, np.inf)
-        self.is_under_review = self.is_receding = False
+        self.is_under_review = self.is_receding = self.is_rotating = False
         self._count = 0
 
     def see(self, states: Array) -> Array:
@@ -61,7 +64,7 @@ class Course:
         self.excursion = np.maximum(self.excursion, moved)
         if self.model.output is not None:
             self._output_range = np.fmax(self._output_range, self._output_error(states).max(axis=0))
-        last, self._count = self._count, len(self.segments.record.segments)
+        last, self._count = self._count, self.segments.count
         self.is_under_review = self._count != last and self._count in _REVIEWS
         return points
 
@@ -69,11 +72,10 @@ class Course:
         """Move the target along its family, to the conserved totals that the run has."""
         chart, quotient = self._nominal_chart, self._quotient
         level = quotient.lift(quotient.project(state)) - chart.lift(chart.project(state))
-        if (
-            np.abs(level - self._level) <= _SAME_TOTALS * (np.abs(state) + np.abs(chart.origin))
-        ).all():
+        same = _SAME_TOTALS * (np.abs(state) + np.abs(chart.origin))
+        if (np.abs(level - self._latest_level) <= same).all():
             return
-        start, change = self._level, level - self._level
+        start, change, self._latest_level = self._level, level - self._level, level
 
         def at(s: float) -> Chart:
             return chart.through(chart.origin + start + s * change)
@@ -84,18 +86,36 @@ class Course:
             slope=lambda u, s: at(s).slope(u, change),
         )
         end, where = follow(homotopy, self.target), "with the totals that the disturbance leaves"
-        if isinstance(end, End) and not end.folded:
-            reason = f"the equilibrium could not be followed to that {where}"
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
-        if isinstance(end, End) or self.model.linearise(at(1), end).stability == "unstable":
+        self.chart, has_events = at(1), bool(self.model.problem.events)
+        if isinstance(end, End) and has_events:
+            # Between the values that events give a flag, the equations may jump.
+            found = self.chart.equilibrium(self.target)
+            end = end if found is None else found
+        if isinstance(end, End) or self.model.linearise(self.chart, end).stability == "unstable":
+            self.has_target = False
+            if has_events:
+                return  # a later one may bring it back
+            if isinstance(end, End) and not end.folded:
+                reason = f"the equilibrium could not be followed to that {where}"
+                raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
             reason = f"the equilibrium has vanished or is unstable {where}"
             raise Stopped(Verdict(Outcome.LOST, reason, "family"))
-        self.chart, self.target, self._level = at(1), end, level
+        self.target, self._level, self.has_target = end, level, True
 
     @property
     def count(self) -> int:
         """The segments so far."""
         return self._count
+
+    @property
+    def may_end_at_target(self) -> bool:
+        """Whether that is recovery. With other totals, ``Settles(of=)`` may not be met there."""
+        return self.has_target and (self.model.output is None or not self._level.any())
+
+    @property
+    def may_leap(self) -> bool:
+        """Whether a stretch of the motion may be skipped. An event in it would be missed."""
+        return not (self.model.problem.events or self.is_rotating)
 
     @property
     def noise(self) -> Array:
@@ -112,10 +132,26 @@ class Course:
 
     def history(self, share: float) -> tuple[Array, Array]:
         """Return the times and coordinates of the last `share` of the segments."""
+        times, states = self.rows(share)
+        return times, self.chart.project(states)
+
+    def rows(self, share: float) -> tuple[Array, Array]:
+        """Return the times and states of the last `share` of the segments."""
         record = self.segments.record
-        first = int((1 - share) * len(record.times))
-        return np.concatenate(record.times[first:]), self.chart.project(
-            np.vstack(record.states[first:])
+        # The row after a jump is no time later than the one before, and would pass for a peak.
+        blocks = [
+            j
+            for j in range(int((1 - share) * len(record.times)), len(record.times))
+            if j == 0 or not record.segments[j - 1].jump
+        ] or [-1]
+        states = np.vstack([record.states[j] for j in blocks])
+        return np.concatenate([record.times[j] for j in blocks]), states
+
+    def has_jumped(self, share: float) -> bool:
+        """Say whether an event has fired within the last `share` of the segments."""
+        segments = self.segments.record.segments
+        return any(
+            it.jump and it.jump.resets for it in segments[int((1 - share) * len(segments)) :]
         )
 
     def name(self, index: int) -> str:
@@ -126,10 +162,13 @@ class Course:
         values = self.model.outputs(np.vstack([self.point.equilibrium, states]), self.point.q)
         return np.asarray(np.abs(values[1:] - values[0]))
 
-    def has_returned(self, states: Array) -> bool:
-        """Say whether ``Settles(of=)`` is met at all of some states, away from the equilibrium."""
+    def has_returned(self, states: Array, errors: Array | None = None) -> bool:
+        """Say whether ``Settles(of=)`` is met at all of some states, within their `errors`."""
         if self.model.output is None:
             return False
         jacobian = self.model.observed_jacobian(states[0], self.point.q)
         terms = np.abs(jacobian) @ np.abs(states[0]) + self._output_range
-        return bool((self._output_error(states) <= _SAME_OUTPUT * terms).all())
+        blur = (
+            0.0 if errors is None else np.abs(self.chart.gradients(jacobian))[:, : self.nx] @ errors
+        )
+        return bool((self._output_error(states) <= _SAME_OUTPUT * terms + blur).all())

@@ -82,6 +82,8 @@ class Envelope:
         self._rounding = 1e4 * course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
         self._reach = reach + course.noise
         self.map = ReturnMap(course.chart, course.segments, found, self._reach, course.turns)
+        # A cut lies across one orbit, and not across those that leaps would lead to.
+        self._may_leap = course.may_leap and found.cut is None
         self.flips = self.was_resumed = self._leapt = False
         self._first_amplitude = np.nan
         self._first: Passage | None = None
@@ -113,14 +115,14 @@ class Envelope:
                 return self._verdict(Outcome.LOST, "its oscillation grows without bound", "escape")
             passed = self._linearised(passed)
             self._note(passed)
-            if verdict := self._dies(passed):
+            if self._may_leap and (verdict := self._dies(passed)):
                 return verdict
             if passed.amplitudes[self.map.section] < _GONE * self._first_amplitude:
                 return self._simulated_on(passed.points.mean(axis=0)[: course.nx])
             is_converging = _CONVERGING * self._drift(passed) < last_drift
             if self._is_near_orbit(passed, is_converging) and (verdict := self._on_orbit(passed)):
                 return verdict
-            if self.flips or (ahead := self._leap(passed)) is None:
+            if self.flips or not self._may_leap or (ahead := self._leap(passed)) is None:
                 return self._simulated_on(passed.start) if self._leapt else None
             last_drift, passed, self._leapt = self._drift(passed), ahead, True
         return None

@@ -106,7 +106,9 @@ class Escape:
     def _rates(self, point: Array) -> Array:
         """Return each coordinate's mean rate in a short run from a point, or zero if that fails."""
         course, segments = self._course, self._course.segments
-        if (state := segments.consistent(course.chart.lift(point))) is not None:
+        state = segments.consistent(course.chart.lift(point))
+        # An event on the way to there might turn the run back.
+        if state is not None and segments.keeps_mode(state[None], events_only=True):
             scaling = segments.scaling.reviewed(state, segments.length)
             frame = scaling.frame_about(state, scaling.size, _RTOL)
             output = segments.probe(state, 2 * segments.length, frame, _RTOL)

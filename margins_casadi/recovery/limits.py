@@ -11,6 +11,7 @@ from margins_casadi._checks import Array
 from margins_casadi.criteria import StaysWithin
 from margins_casadi.model.model import Model, OperatingPoint
 from margins_casadi.model.numeric import Batched, Buffered, symbols_like
+from margins_casadi.simulation.crossings import doubtful
 from margins_casadi.simulation.run import Approach, Verdict
 from margins_casadi.simulation.segments import Segments
 from margins_casadi.simulation.stepper import GRID
@@ -21,10 +22,6 @@ CLEAR = 0.5
 # A doubtful interval is integrated again on a finer grid, and so on to this depth. Each level
 # cuts the dip that can hide by the square of the grid's size.
 _DEEPEST = 2
-# A parabola dips an eighth of its second difference. This many allow for sharper peaks.
-_DIP = 2.0
-# A second difference needs this many points.
-_FEWEST_POINTS = 3
 
 
 class Slack:
@@ -103,7 +100,8 @@ class Limits:
 
     def are_clear(self, states: Array, equilibrium: Array) -> bool:
         """Say whether some states keep so far within the limits that all between them do."""
-        return bool((self.shares(states, equilibrium) >= CLEAR).all())
+        is_within = (self._slacks(equilibrium[None]) >= 0).all()
+        return bool(is_within and (self.shares(states, equilibrium) >= CLEAR).all())
 
     def begin(self, phase: int, segments: Segments) -> Verdict | None:
         """Start on a phase, or on what follows the last, and check its first state."""
@@ -115,14 +113,15 @@ class Limits:
         """Take in a segment, and return the verdict if it decides the run."""
         if self._segments is None:
             return None
-        slack = self._slacks(states)
+        slack = self._segments.slack(times, states)
+        slack = self._slacks(states) if slack is None else slack
         bad = ~(slack >= 0).all(axis=1)
         inside = int(np.argmax(bad)) if bad.any() else len(slack)
         if inside:
             self._record(times[:inside], slack[:inside])
         for i in _doubtful(slack, inside) if depth < _DEEPEST else ():
             length = times[i + 1] - times[i]
-            closer = self._segments.call(states[i], length)
+            closer = self._segments.call(states[i], length, times[i])
             if closer.failure:
                 if i + 1 == inside:
                     break
@@ -155,11 +154,5 @@ class Limits:
 
 def _doubtful(slack: Array, inside: int) -> list[int]:
     """List the intervals, among the first `inside` points, where the slack might dip below 0."""
-    if len(slack) < _FEWEST_POINTS or inside <= 1:
-        return []
-    bend = np.abs(np.diff(slack, 2, axis=0))
-    bend = np.vstack([bend[:1], bend, bend[-1:]])
-    padded = np.pad(slack, ((1, 1), (0, 0)), constant_values=np.inf)
-    low = (slack <= padded[:-2]) & (slack <= padded[2:]) & (slack < _DIP * bend)
-    points = np.asarray(low[:inside].any(axis=1))
+    points = np.asarray(doubtful(slack, inside).any(axis=1))
     return [int(i) for i in np.flatnonzero(points[:-1] | points[1:])]

@@ -20,10 +20,9 @@ from margins_casadi.recovery.oscillation import Oscillation
 from margins_casadi.recovery.pole_slip import Periods, PoleSlip
 from margins_casadi.recovery.settling import Settling
 from margins_casadi.recovery.singularity import Singularity
-from margins_casadi.simulation.forcing import Forcing
-from margins_casadi.simulation.run import Verdict
-from margins_casadi.simulation.segments import Segments, Stopped
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.recovery.standstill import Standstill
+from margins_casadi.simulation.run import Stopped, Verdict
+from margins_casadi.simulation.segments import Segments
 from margins_casadi.trajectory import Outcome
 
 # At a loose tolerance BDF misjudges light damping, so a run that is still open after this many
@@ -34,7 +33,7 @@ _MOST_RESUMPTIONS = 2
 
 
 class Monitors:
-    """Watches one run. `forcings` has an entry for each phase, and one for what follows."""
+    """Watches one run."""
 
     def __init__(
         self,
@@ -42,10 +41,9 @@ class Monitors:
         point: OperatingPoint,
         slack: Slack | None,
         periods: Periods,
-        forcings: list[Forcing],
     ) -> None:
         self._model, self._point, self._slack = model, point, slack
-        self._periods, self._forcings = periods, forcings
+        self._periods = periods
         self.limits = Limits(model, slack, point)
         self._far, self._resumptions = 0.0, 0
 
@@ -54,12 +52,12 @@ class Monitors:
         for _ in self._motion(phase, segments):
             pass
 
-    def decide(self, segments: Segments, *, brief: bool = False) -> Verdict:
+    def decide(self, segments: Segments, *, brief: bool = False, least: float = 0.0) -> Verdict:
         """Integrate what follows the disturbance until its fate is known; see `Settling`."""
         after = len(self._model.phases)
         try:
             if self._model.settles:
-                return self._settle(segments, self._motion(after, segments), brief)
+                return self._settle(segments, least, brief)
             self.go_through(after, segments)
         except Stopped as stop:
             return stop.verdict
@@ -67,15 +65,11 @@ class Monitors:
 
     def _motion(self, phase: int, segments: Segments) -> Iterator[tuple[Array, Array]]:
         """Yield a phase's segments, under the monitors that every problem has."""
-        model, point, record = self._model, self._point, segments.record
-        system, end = [*model.phases, model.after][phase], point.times[phase]
-        singularity = Singularity(system, segments, self._escape_distance(segments))
-        pulse = self._forcings[phase].briefest(record.start, point.q, record.scale, end)
+        singularity = Singularity(segments, self._escape_distance(segments))
         _stop_if(self.limits.begin(phase, segments))
-        # The integrator takes at least a step for each grid point, so two fall within the pulse.
-        for times, states in segments.until(end, GRID * pulse / 2):
+        for times, states in segments.until(self._point.times[phase]):
+            _stop_if(self.limits.see(times, states))
             if len(times) > 1:
-                _stop_if(self.limits.see(times, states))
                 yield times, states
             if verdict := singularity.see(times[-1]):
                 raise Stopped(replace(verdict, phase=phase))
@@ -85,26 +79,36 @@ class Monitors:
         self._far = max(self._far, FAR * float(np.abs(sizes).max()))
         return self._far
 
-    def _settle(
-        self, segments: Segments, motion: Iterator[tuple[Array, Array]], brief: bool
-    ) -> Verdict:
-        """Follow the motion until one of the monitors of settling decides it."""
+    def _settle(self, segments: Segments, least: float, brief: bool) -> Verdict:
+        """Follow the motion, for at `least` a time, until a monitor of settling decides it."""
+        motion = self._motion(len(self._model.phases), segments)
+        # What time does to the equations may show only at the state that it has led to.
+        while segments.record.times[-1][-1] < (forced := segments.forcing_end(least)):
+            if not any(times[-1] >= forced for times, _ in motion):
+                break
         course, far = Course(self._model, self._point, segments), self._escape_distance(segments)
-        course.see(segments.record.start[None])
+        course.see(np.vstack(segments.record.states))
         rest, recovery = course.chart.lift(course.target), self._model.problem.recovery
-        _stop_if(self.limits.at_rest(rest))
+        if not (self._model.problem.events and course.freedom.pivots.size):
+            # Otherwise an event could yet move the equilibrium.
+            _stop_if(self.limits.at_rest(rest))
+
+        def is_clear(states: Array) -> bool:
+            return self.limits.are_clear(states, course.chart.lift(course.target))
 
         tol = recovery.tol if isinstance(recovery, Settles) else Settles.tol
-        is_clear = partial(self.limits.are_clear, equilibrium=rest)
         # A horizon asks when the run has settled, and not only whether it will.
         settling = Settling(course, tol, is_clear, brief=brief and np.isinf(self._point.times[-1]))
         slip, escape = PoleSlip(course, self._periods), Escape(course, far)
         slacks = partial(self.limits.shares, equilibrium=rest)
         aids = Aids(settling, slacks, partial(self._resume, segments), far)
         oscillation, averaging = Oscillation(course, aids), Averaging(course, aids)
+        standstill = Standstill(course) if segments.record.mode else None
         for times, states in motion:
             points = course.see(states)
             verdict = slip.see(times, points) or settling.see(points) or escape.see(points)
+            if not verdict and standstill:
+                verdict = standstill.see(times, points)
             if not verdict and course.is_under_review:
                 verdict = oscillation.review() or averaging.review()
             if verdict:
@@ -118,7 +122,7 @@ class Monitors:
         """Decide the run from a state that leaps have taken it to. That motion is not recorded."""
         if self._resumptions >= _MOST_RESUMPTIONS:
             return None
-        later = Monitors(self._model, self._point, self._slack, self._periods, self._forcings)
+        later = Monitors(self._model, self._point, self._slack, self._periods)
         later._far, later._resumptions = self._far, self._resumptions + 1
         verdict = later.decide(segments.restarted(state))
         # The leaps place a limit's crossing too roughly for it to count.

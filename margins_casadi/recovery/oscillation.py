@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from margins_casadi._checks import Array
 from margins_casadi.recovery.course import Course
 from margins_casadi.recovery.envelope import Aids, Envelope
-from margins_casadi.recovery.return_map import NoReturnError, recurrence
+from margins_casadi.recovery.repetition import repetition
+from margins_casadi.recovery.return_map import NoReturnError, Recurrence, recurrence
 from margins_casadi.simulation.run import Verdict
 from margins_casadi.simulation.segments import MOST_SEGMENTS
 
@@ -49,12 +51,18 @@ class Oscillation:
         jacobian_cost = 2 * course.nx
         if self._spent + jacobian_cost > _PERIODS_A_SEGMENT * course.count:
             return None
-        if course.is_receding and course.count < _AFTER_ESCAPE:
+        if course.is_receding and not course.is_rotating and course.count < _AFTER_ESCAPE:
             return None
         times, points = course.history(0.5)
+        if (found := repetition(course)) and (verdict := self._follow(found, points)):
+            return verdict
+        if course.model.problem.events and course.has_jumped(0.5):
+            return None  # its coordinates may repeat while a count of those does not
         found = recurrence(times, points, course.sizes, course.noise, course.turns)
-        if found is None or abs(found.change) > _SLOW:
-            return None
+        return None if found is None or abs(found.change) > _SLOW else self._follow(found, points)
+
+    def _follow(self, found: Recurrence, points: Array) -> Verdict | None:
+        course = self._course
         reach = np.minimum(np.abs(points - course.target)[:, : course.nx].max(axis=0), course.turns)
         # An orbit that has just doubled its period looks like the single one.
         for periods in (1, 2):

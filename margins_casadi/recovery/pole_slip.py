@@ -24,6 +24,8 @@ _MOST_TURNS = 4
 _SAME_RATES = 1e-8
 # Periods are tested at these shares of one from the equilibrium, where nothing saturates.
 _PLACES = (0.0, 0.003, 0.35, -0.4)
+# Equations that are periodic only beyond some switch are tested so many periods further on.
+_ONWARDS = (1, 2, 3, 5, 10, 30, 100, 1000, 10_000)
 # A slip in no single coordinate is costly to look for, so it waits for this segment.
 _FIRST_REVIEW = 9
 # An angle must have travelled this far, so that its last turn is no transient; and a copy of the
@@ -32,10 +34,13 @@ _TRAVELLED, _TURNED = 2 * _TURN, _TURN / 2
 
 
 class Periods:
-    """Guesses a system's periods from the arguments of its sines, and tests such guesses."""
+    """Guesses a system's periods from the arguments of its sines, and tests such guesses.
 
-    def __init__(self, system: System) -> None:
-        self._system = system
+    A variable that is `in_events` has none: an event could bring it back.
+    """
+
+    def __init__(self, system: System, in_events: Any) -> None:
+        self._system, self._in_events = system, in_events
 
     @cached_property
     def _angles(self) -> tuple[Buffered, Jacobian] | None:
@@ -76,20 +81,28 @@ class Periods:
         """
         moved = np.zeros(chart.origin.size, dtype=bool)
         moved[chart.kept[: chart.nx][period != 0]] = True
-        rows = self._system.structure.drivers(moved)[chart.kept[: chart.nx]]
+        if (moved & self._in_events).any():
+            return False
         period = np.pad(period, (0, rest.size - chart.nx))
-        tested = 0
-        for point in (*(rest + share * period for share in _PLACES), *visited):
-            here, ahead, behind, between = (
-                _rates(chart, point + s * period) for s in (0, 1, -1, 0.01)
-            )
+        points = [*(rest + share * period for share in _PLACES), *visited]
+        return self.repeats(chart, period, points, (1, -1))
+
+    def repeats(self, chart: Chart, period: Array, points: Any, counts: tuple[int, ...]) -> bool:
+        """Say whether all that drives the moved coordinates is the same some periods further on."""
+        moved = np.zeros(chart.origin.size, dtype=bool)
+        moved[chart.kept[period != 0]] = True
+        rows, tested = self._system.structure.drivers(moved)[chart.kept[: chart.nx]], 0
+        for point in points:
+            here, between, *others = (_rates(chart, point + s * period) for s in (0, 0.01, *counts))
             if not np.isfinite([here, between]).all():
                 continue  # the algebraic equations need not have a solution everywhere
-            terms = (chart.terms(point) @ (np.abs(point) + np.abs(period)))[: chart.nx]
+            terms = (chart.terms(point) @ (np.abs(point) + max(counts) * np.abs(period)))[
+                : chart.nx
+            ]
             allowed = (
                 _SAME_RATES * (np.abs(between - here) + np.abs(here)) + 1e-3 * _SAME_RATES * terms
             )
-            if not (np.abs([ahead - here, behind - here]) <= allowed)[:, rows].all():
+            if not (np.abs(others - here) <= allowed)[:, rows].all():
                 return False
             tested += 1
         return tested > 1
@@ -131,7 +144,7 @@ class PoleSlip:
     def __init__(self, course: Course, periods: Periods) -> None:
         self._course, self._periods = course, periods
         self._single = periods.candidates(course.chart, course.target)
-        self._turn = self._single.copy()
+        self._turn, self._rotating = self._single.copy(), list[int]()
         start = course.chart.project(course.segments.record.start)
         self._offset = np.abs(start - course.target)[: course.nx]
 
@@ -154,7 +167,30 @@ class PoleSlip:
             else:
                 return Verdict(Outcome.LOST, f"{course.name(i)} slips a pole", "slip", time, i)
         is_due = course.is_under_review and course.count >= _FIRST_REVIEW
+        if course.is_under_review:
+            self._note_rotation()
         return self._mixed_slip() if is_due else None
+
+    def _note_rotation(self) -> None:
+        """Find the angles that have gone past all that is not periodic, such as a switch.
+
+        That could yet bring them back, so it is for `Oscillation` to show that they turn for ever.
+        """
+        course, chart = self._course, self._course.chart
+        course.turns[self._rotating], self._rotating = np.inf, []
+        points = course.history(0.5)[1]
+        travel = (points[-1] - points[0])[: course.nx]
+        has_turned = np.abs(travel) * _TURN > _TRAVELLED * self._single
+        for i in map(int, np.flatnonzero(has_turned & np.isinf(course.turns))):
+            period = np.sign(travel[i]) * self._single[i] * np.eye(1, points.shape[1], i)[0]
+            last_turn = points[np.abs(points[:, i] - points[-1, i]) <= self._single[i]]
+            ahead = chart.lift(points[-1] + np.outer(_ONWARDS, period))
+            if course.segments.keeps_mode(ahead, events_only=True) and self._periods.repeats(
+                chart, period, last_turn[:: len(last_turn) // len(_PLACES) + 1], _ONWARDS
+            ):
+                course.turns[i] = self._single[i]
+                self._rotating.append(i)
+        course.is_rotating = bool(self._rotating)
 
     def _is_harmless(self, period: Array) -> bool:
         course = self._course

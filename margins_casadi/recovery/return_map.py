@@ -46,10 +46,24 @@ class NoReturnError(RuntimeError):
 
 
 @dataclass(frozen=True)
+class Cut:
+    """A plane through a point, across a smooth stretch that lasts `room` to each side of it.
+
+    `chart` has the flags and timers that the run has there.
+    """
+
+    chart: Chart
+    point: Array
+    normal: Array
+    room: float
+
+
+@dataclass(frozen=True)
 class Recurrence:
     """A maximum of the `section` coordinate, near `point`, like the one a `period` before.
 
     `time` is that of `point`. `change` is the relative change of its swing in each period.
+    If it has a `cut`, the run returns to that, and `section` only measures the amplitude.
     """
 
     point: Array
@@ -57,6 +71,7 @@ class Recurrence:
     period: float
     section: int
     change: float
+    cut: Cut | None = None
 
 
 def wrapped(differences: Array, turns: Array) -> Array:
@@ -138,11 +153,14 @@ class ReturnMap:
     def __init__(
         self, chart: Chart, segments: Segments, found: Recurrence, sizes: Array, turns: Array
     ) -> None:
-        self.chart, self._segments, self._turns = chart, segments, turns
+        self.chart = found.cut.chart if found.cut else chart
+        self._segments, self._turns = segments, turns
         self.section, self.period, self.sizes = found.section, found.period, sizes
+        self._cut = found.cut
+        self._window = min(_WINDOW, found.cut.room / found.period) if found.cut else _WINDOW
         self.rtol, self.calls = min(segments.rtol, _LOOSEST), 0
         self._difference = _DIFFERENCE
-        self._algebraic = found.point[chart.nx :]
+        self._algebraic = found.point[self.chart.nx :]
 
     def resolve(self, change: float) -> bool:
         """Set the tolerance for a relative change in a period; say whether that tightened it."""
@@ -176,17 +194,26 @@ class ReturnMap:
             return output.states
 
         for _ in range(5):
-            approach, window = (1 - _WINDOW) * period, 2 * _WINDOW * period
+            approach, window = (1 - self._window) * period, 2 * self._window * period
             early = advance(state, approach)
             late = chart.project(advance(early[-1], window))
-            row = int(np.argmax(late[:, self.section]))
+            heights = self._heights(late)
+            row = int(np.argmax(heights))
             if _STENCIL <= row < GRID - _STENCIL:
-                offset, end = _top(late[row - _STENCIL : row + _STENCIL + 1], self.section)
+                near = slice(row - _STENCIL, row + _STENCIL + 1)
+                offset, end = _top(late[near], heights[near])
                 end = point + wrapped(end[: chart.nx] - point, self._turns)
                 points = np.vstack([chart.project(early), late[7:row:8]])
                 return Return(point, end, approach + window * (row + 1 + offset) / GRID, points)
-            period *= 1 + 1.5 * _WINDOW * (-1 if row < _STENCIL else 1)
+            period *= 1 + 1.5 * self._window * (-1 if row < _STENCIL else 1)
         raise NoReturnError
+
+    def _heights(self, points: Array) -> Array:
+        """Return what is greatest where the run returns."""
+        if self._cut is None:
+            return points[:, self.section]
+        offsets = wrapped(points[:, : self.chart.nx] - self._cut.point, self._turns)
+        return np.asarray(-((offsets @ self._cut.normal) ** 2))
 
     def move_to(self, passed: Return, sizes: Array) -> None:
         """Expect periods like the one just `passed`, with coordinates of the given sizes."""
@@ -241,11 +268,11 @@ class ReturnMap:
         return None
 
 
-def _top(rows: Array, section: int) -> tuple[float, Array]:
+def _top(rows: Array, heights: Array) -> tuple[float, Array]:
     """Return the place of the maximum near the middle row, in rows, and the coordinates there."""
     coefficients = _INTERPOLATION @ (rows - rows[_STENCIL])
     powers, offset = np.arange(len(rows)), 0.0
-    slope = powers[1:] * coefficients[1:, section]
+    slope = powers[1:] * (_INTERPOLATION @ (heights - heights[_STENCIL]))[1:]
     bend = powers[1:-1] * slope[1:]
     for _ in range(4):
         values = offset ** powers[:-1]

@@ -52,6 +52,8 @@ class Settling:
     def see(self, points: Array) -> Verdict | None:
         """Take in a segment, and return the verdict if it decides the run."""
         course, nx = self._course, self._course.nx
+        if course.model.after in course.model.held or not course.has_target:
+            return None
         recent = points[-max(len(points) // 4, 2) :]
         near = self._tol * course.sizes + course.noise
         is_near = (np.abs(recent - course.target)[:, :nx] <= near).all()
@@ -127,6 +129,9 @@ class Settling:
     def decide(self, basin: Basin, recent: Array, exempt: Any = False) -> Verdict | None:
         """Return the verdict if the last of some `recent` points is trapped in a basin."""
         course = self._course
+        # Equations that rest on a surface are not the run's beside it: see `Standstill`.
+        if course.model.after in course.model.held:
+            return None
         states = course.chart.lift(recent)
         points = basin.chart.project(states)
         sizes = np.zeros(course.chart.origin.size)
@@ -134,14 +139,24 @@ class Settling:
         edge = basin.edge(points, sizes[basin.chart.kept[: basin.chart.nx]], exempt)
         if edge is None and self._has_shrunk(basin, recent) and basin.is_conical(points):
             edge = points
-        if edge is None:
+        if edge is None or not course.segments.keeps_mode(basin.chart.lift(edge), events_only=True):
             return None
         rests = [basin.chart.lift(basin.rest)]
+        # What is conserved in one mode may run on in another, as a timer does.
+        moved = np.abs(states[-1] - rests[0])
+        if not (
+            course.model.is_plain or course.freedom.is_balanced(rests[0], course.point.q, moved)
+        ):
+            return None
         if course.freedom.curved:
             if (neighbours := self._neighbours(states[-1], rests[0])) is None:
                 return None
             rests += neighbours
-        returned = [basin.rest is course.target or course.has_returned(it[None]) for it in rests]
+        returned = [
+            (basin.rest is course.target and course.may_end_at_target)
+            or course.has_returned(it[None])
+            for it in rests
+        ]
         if not returned[0]:
             return Verdict(Outcome.LOST, "it settles at another equilibrium", "rest")
         if all(returned) and self._is_clear(basin.chart.lift(edge)):

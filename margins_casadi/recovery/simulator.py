@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -15,17 +15,21 @@ from margins_casadi._checks import Array
 from margins_casadi.criteria import StaysWithin
 from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.model.branch import BranchEnd
+from margins_casadi.model.forcing import Forcing, clocks_of
 from margins_casadi.model.linearisation import Linearisation
 from margins_casadi.model.model import Model, OperatingPoint
+from margins_casadi.model.motion import Mode, Place, Regime
 from margins_casadi.model.system import System
 from margins_casadi.problem import Problem
 from margins_casadi.recovery.limits import Slack
 from margins_casadi.recovery.monitors import Monitors
 from margins_casadi.recovery.pole_slip import Periods
-from margins_casadi.simulation.forcing import Forcing
-from margins_casadi.simulation.run import PhaseRecord, Run, Verdict
+from margins_casadi.simulation.clocked import ClockedStepper
+from margins_casadi.simulation.cursor import Hybrid
+from margins_casadi.simulation.hybrid import HybridSegments
+from margins_casadi.simulation.run import PhaseRecord, Run, Stopped, Verdict
 from margins_casadi.simulation.scaling import TIME_CONSTANTS, NominalScales, Scaling
-from margins_casadi.simulation.segments import Segments, Stopped, steps_per_segment
+from margins_casadi.simulation.segments import Segments, steps_per_segment
 from margins_casadi.simulation.signs import Signs
 from margins_casadi.simulation.stepper import Stepper
 from margins_casadi.trajectory import Outcome
@@ -50,7 +54,7 @@ class Simulator:
         self.model, self.settings, self.problem = model, settings, model.problem
         self.rtol = settings.rtol or DEFAULT_RTOL
         self.slack = None if model.slack is None else Slack(model.slack)
-        self.periods = Periods(model.after)
+        self.periods = Periods(model.after, model.in_events)
         # The system of each phase, and then the one after the disturbance.
         self.systems = [*model.phases, model.after]
         self._steppers: dict[System, Stepper] = {}
@@ -87,25 +91,59 @@ class Simulator:
         """Return the integrators of a system, or of a `timed` one that begins with its states."""
         timed = timed or system.timed
         if timed not in self._steppers:
-            recovery, z = self.problem.recovery, self.problem.z
             self._steppers[timed] = Stepper(
                 timed,
                 self.settings,
-                watch_z=isinstance(recovery, StaysWithin) and ca.depends_on(recovery.expr, z),
+                watch_z=self._watches_z,
                 nonnegative=self._probed[system][0].nonnegative,
-                has_clock=self._probed[system][1].has_clock,
+                has_clock=bool(self._probed[system][1].size),
             )
         return self._steppers[timed]
 
+    def _clocked(self, system: System, regime: Regime) -> Stepper:
+        """Return the integrators of one regime of a system's motion."""
+        if regime.clocked not in self._steppers:
+            signs, clocks = self._probed[system]
+            self._steppers[regime.clocked] = ClockedStepper(
+                regime.clocked,
+                self.settings,
+                watch_z=self._watches_z or bool(self.model.motion(system).switches.count),
+                nonnegative=np.insert(signs.nonnegative, system.nx, False),
+                has_clock=bool(clocks.size) or self.model.motion(system).is_timed,
+            )
+        return self._steppers[regime.clocked]
+
     @cached_property
-    def _probed(self) -> dict[System, tuple[Signs, Forcing]]:
-        """What each system's equations show near the nominal operating point."""
+    def _watches_z(self) -> bool:
+        recovery = self.problem.recovery
+        return isinstance(recovery, StaysWithin) and ca.depends_on(recovery.expr, self.problem.z)
+
+    @cached_property
+    def _probed(self) -> dict[System, tuple[Signs, Any]]:
+        """Each system's signs and clocks, as its equations show them near the operating point."""
         point = self.model.nominal
         near = np.where(point.equilibrium != 0, point.equilibrium, point.start)
-        with np.errstate(all="ignore"):
-            return {
-                it: (Signs.of(it, near, point.q), Forcing(it, near, point.q)) for it in self.systems
-            }
+        found, model = {}, self.model
+        for system in self.systems:
+            # The equations of a run that rests on a switch do not hold beside it.
+            probed = model.motion(system).at(model.last_time) if system in model.held else system
+            with np.errstate(all="ignore"):
+                found[system] = Signs.of(probed, near, point.q), clocks_of(probed, near, point.q)
+        return found
+
+    @cached_property
+    def hybrids(self) -> dict[System, Hybrid]:
+        """The systems that have time, switches, events, or a pulse that a clock drives."""
+        found = {}
+        for system, (_, clocks) in self._probed.items():
+            if self.model.is_plain and not clocks.size:
+                continue
+            motion = self.model.motion(system)
+            forcing = Forcing(motion.with_resets, clocks)
+            if motion.is_timed or motion.switches.count or forcing.can_pulse:
+                steppers = partial(self._clocked, system)
+                found[system] = Hybrid(motion, forcing, steppers, self.model.last_time)
+        return found
 
     @cached_property
     def _at_rest(self) -> Linearisation:
@@ -137,7 +175,10 @@ class Simulator:
         early = np.cumsum([it.steps for it in segments]) <= _EARLY_SEGMENTS * steps_per_segment(
             _NOMINAL_RTOL
         )
-        length = max(it.length for it in segments[: max(int(early.sum()), 1)])
+        length = max(it.length for it in segments[: max(int(early.sum()), 1)]) or guess.length
+        if self.model.after in self.hybrids:
+            # Surfaces cut its segments short, and a quiet start lets them grow long.
+            length = guess.length
         if not run.recovered:
             return NominalScales(length, guess.excursion)
         moved = [np.abs(np.vstack(it.states) - point.equilibrium).max(axis=0) for it in run.phases]
@@ -150,8 +191,14 @@ class Simulator:
         start: Array,
         rtol: float,
         scales: NominalScales | None = None,
+        *,
+        time: float | None = None,
+        earlier: Segments | None = None,
     ) -> Segments:
-        """Return the integration of one of the systems from a state, not yet begun."""
+        """Return the integration of one of the systems from a state, not yet begun.
+
+        It starts at `time`, or by default has the equations that a run ends with.
+        """
         scales, signs = scales or self.nominal_scales, self._probed[system][0]
         # One that is to die out need not be followed down, unless it may grow again first.
         may_return = (point.equilibrium != 0) | (signs.coupled & (not self.model.settles))
@@ -159,12 +206,27 @@ class Simulator:
         scaling = Scaling(
             system, point.q, start, point.equilibrium, self._at_rest, scales, populations
         )
-        return Segments(self.stepper(system), scaling, point.q, start, rtol, scales.length)
+        if (hybrid := self.hybrids.get(system)) is None:
+            return Segments(
+                system, self.stepper(system), scaling, point.q, start, rtol, scales.length
+            )
+        mode = Mode(np.zeros(0), stopped=self.model.last_time if time is None else None)
+        place = Place(start, time or 0.0, mode)
+        return HybridSegments(hybrid, scaling, point.q, place, (rtol, scales.length), earlier)
 
     def run(
-        self, p: Array, rtol: float, scales: NominalScales | None = None, *, brief: bool = False
+        self,
+        p: Array,
+        rtol: float,
+        scales: NominalScales | None = None,
+        *,
+        brief: bool = False,
+        least: float = 0.0,
     ) -> Run:
-        """Simulate at `p`. A `brief` run is wanted for its verdict, and ends once that is known."""
+        """Simulate at `p`. A `brief` run is wanted for its verdict, and ends once that is known.
+
+        One that settles goes on for at `least` some time.
+        """
         records, monitors = list[PhaseRecord](), None
         with np.errstate(all="ignore"):
             point = self.model.at(p)
@@ -174,7 +236,7 @@ class Simulator:
                 self._check(point)
                 monitors = self._monitors(point)
                 after = self._disturb(point, rtol, scales, monitors, records)
-                verdict = monitors.decide(after, brief=brief)
+                verdict = monitors.decide(after, brief=brief, least=least)
             except Stopped as stop:
                 verdict = stop.verdict
             except np.linalg.LinAlgError as error:
@@ -213,14 +275,22 @@ class Simulator:
         records: list[PhaseRecord],
     ) -> Segments:
         """Go through the phases, adding to `records`, and return what follows, not yet begun."""
-        state, previous = point.start, None
+        state, previous, segments = point.start, None, None
+        if self.problem.events and self.model.phases and self.model.nz:
+            # An event that reads z may be set off by the start of the disturbance.
+            calm = self.model.opening.consistent(state, point.q)
+            if calm is not None:
+                segments = self.segments(self.model.after, point, calm, rtol, scales, time=0.0)
         for phase, system in enumerate(self.systems):
-            state = self._switch(previous, system, state, point)
-            segments = self.segments(system, point, state, rtol, scales)
+            is_after = phase == len(self.model.phases)
+            opening = self.model.opening if is_after else system
+            state = self._switch(previous, opening, state, point)
+            segments = self.segments(system, point, state, rtol, scales, time=0.0, earlier=segments)
             records.append(segments.record)
-            if phase < len(self.model.phases):
+            if not is_after:
                 monitors.go_through(phase, segments)
             state, previous = segments.record.end, system
+        assert segments is not None
         return segments
 
     def _switch(
@@ -230,17 +300,18 @@ class Simulator:
         at_rest = np.r_[state[: self.model.nx], point.equilibrium[self.model.nx :]]
         guesses = [state, at_rest]
         # Once a fault is cleared, the z of the fault leads to the wrong root, if to any.
-        if old and new is self.model.after and not self.model.same_constraints(old, new):
+        if old and new is self.model.opening and not self.model.same_constraints(old, new):
             guesses.reverse()
         solved = new.consistent(guesses[0], point.q, guesses[1])
+        if solved is None and not self.model.is_plain:
+            solved = self.model.motion(new).consistent(guesses[0], point.q)
         if solved is None:
             reason = "the algebraic equations could not be solved at a switch"
             raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
         return solved
 
     def _monitors(self, point: OperatingPoint) -> Monitors:
-        forcings = [self._probed[system][1] for system in self.systems]
-        return Monitors(self.model, point, self.slack, self.periods, forcings)
+        return Monitors(self.model, point, self.slack, self.periods)
 
     def fate(self, point: OperatingPoint, state: Array, rtol: float) -> Verdict:
         """Return whether the motion after the disturbance recovers from any state."""

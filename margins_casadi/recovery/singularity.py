@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.numeric import EPSILON
-from margins_casadi.model.system import System
+from margins_casadi.model.numeric import EPSILON, generic_signed
+from margins_casadi.recovery.escape import FAR
 from margins_casadi.simulation.run import Verdict
 from margins_casadi.simulation.segments import Segments
 from margins_casadi.trajectory import Outcome
@@ -27,6 +27,8 @@ _RISEN, _OVERFLOWING = 1e6, 1e60
 _RISING = 4.0
 # A state this close to a pole, relative to its size, is at it.
 _ROUNDING = 1e-12
+# And one this close to a switch is at that.
+_BESIDE = 1e-6
 # A collapse is examined again only once the segments have shrunk to this share, as it is costly.
 _SHRUNK = 1e-2
 # Next to a pole, a few thousand rounding errors cut the speed to this share or less.
@@ -39,15 +41,15 @@ class Singularity:
     Evidence: the integrator's segments have collapsed, and the orbit, followed on by arc length,
     either goes further than `far` while its speed keeps rising, or stops at a point towards
     which the speed of x or z grows as a power of the distance: a pole such as P / v at v = 0, or
-    an impasse of the algebraic equations.
+    an impasse of the algebraic equations. Any forcing hardly changes in the time that that takes.
 
     Assumes: nothing of a run that only reaches the edge of where its equations are defined, or a
     switch. Its speed is bounded, and it ends as a solver failure.
     """
 
-    def __init__(self, system: System, segments: Segments, far: float) -> None:
-        self._system, self._segments, self._far = system, segments, far
-        self._examined_at = np.inf
+    def __init__(self, segments: Segments, far: float) -> None:
+        self._segments, self._far = segments, far
+        self._examined_at, self._elapsed = np.inf, 0.0
         self._followed: Any = True
 
     def see(self, time: float) -> Verdict | None:
@@ -58,7 +60,7 @@ class Singularity:
         if not segments.collapsed or segments.length > _SHRUNK * self._examined_at:
             return None
         self._examined_at = segments.length
-        state, sizes, system = segments.record.end, segments.scaling.size, self._system
+        state, sizes, system = segments.record.end, segments.scaling.size, segments.system
         # What the fastest state does not depend on may wave wildly, and hide where it is going.
         fastest = np.argmax(np.abs(system.residual(state, segments.q) / sizes)[: system.nx])
         self._followed = system.structure.drivers(np.arange(state.size) == fastest)
@@ -66,21 +68,22 @@ class Singularity:
         if not ending and not self._followed.all():
             self._followed = np.ones(state.size, dtype=bool)
             ending = self._follow(state, sizes)
+        if not ending or not segments.is_steady(self._elapsed):
+            return None
         if ending == "escape":
             reason = f"the state escapes to infinity at t = {time:.4g}"
             return Verdict(Outcome.LOST, reason, "escape", time)
-        if ending == "singularity":
-            reason = f"it runs into a singularity of the equations at t = {time:.4g}"
-            return Verdict(Outcome.LOST, reason, "singularity", time)
-        return None
+        reason = f"it runs into a singularity of the equations at t = {time:.4g}"
+        return Verdict(Outcome.LOST, reason, "singularity", time)
 
     def _velocity(self, state: Array) -> Array:
-        return np.where(self._followed, self._system.velocity(state, self._segments.q), 0)
+        return np.where(self._followed, self._segments.system.velocity(state, self._segments.q), 0)
 
     def _follow(self, start: Array, sizes: Array) -> str:
         """Follow the orbit by the midpoint rule in arc length, and say how it ends, if it does."""
         state, velocity, step = start, self._velocity(start), 1e-2
         first = speed = np.abs(velocity / sizes).max()
+        self._elapsed, far = 0.0, max(self._far, FAR * self._segments.scaling.forced)
         for _ in range(_MOST_STEPS if 0 < first < np.inf else 0):
             units = sizes + np.abs(state - start)
             heading = _unit(velocity / units)
@@ -96,20 +99,30 @@ class Singularity:
                 step /= 3
                 if step < _LAST_STEP:
                     has_risen = speed > _RISEN * first or self._rises(state, heading, units)
-                    return "singularity" if has_risen else ""
+                    return (
+                        "singularity" if has_risen and self._is_off_surfaces(state, units) else ""
+                    )
                 continue
+            self._elapsed += np.abs((trial - state) / sizes).max() / speed
             state, velocity, speed, step = trial, ahead, new_speed, min(2 * step, 1.0)
+            if not self._segments.keeps_mode(state[None]):
+                return ""
             # To get infinitely far in finite time, it must also double ever faster.
             if np.abs(velocity / (sizes + np.abs(state - start))).max() < _FLAGGING * first:
                 return ""
             if speed > _RISEN * first and self._is_at_pole(state, velocity, sizes):
-                return "singularity"
+                return "singularity" if self._is_off_surfaces(state, units) else ""
             distances = np.abs(state - start)
-            if distances.max() > self._far or speed > _OVERFLOWING * first:
-                is_algebraic = np.argmax(distances / sizes) >= self._system.nx
-                escapes = not is_algebraic or distances[: self._system.nx].max() > self._far**0.5
+            if distances.max() > far or speed > _OVERFLOWING * first:
+                is_algebraic = np.argmax(distances / sizes) >= self._segments.system.nx
+                escapes = not is_algebraic or distances[: self._segments.system.nx].max() > far**0.5
                 return "escape" if escapes else "singularity"
         return ""
+
+    def _is_off_surfaces(self, state: Array, units: Array) -> bool:
+        """Say whether no switch is at a state. At one, z may have a cusp, and yet go on."""
+        steps = np.outer([1, -1], _BESIDE * generic_signed(state.size) * units)
+        return self._segments.keeps_mode(state + steps)
 
     def _is_at_pole(self, state: Array, velocity: Array, sizes: Array) -> bool:
         """Say whether going back by a few thousand rounding errors halves the speed."""

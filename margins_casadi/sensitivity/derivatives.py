@@ -9,11 +9,10 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause
 from margins_casadi.model.numeric import LU
-from margins_casadi.model.system import System
 from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.sensitivity.replay import Law, Replay
 from margins_casadi.sensitivity.variational import Variational
-from margins_casadi.simulation.run import PhaseRecord, Run, Segment
-from margins_casadi.simulation.scaling import Frame
+from margins_casadi.simulation.run import Run
 from margins_casadi.simulation.stepper import GRID, Kind, Stepper
 
 # This gives derivatives to a few percent.
@@ -30,18 +29,7 @@ class DerivativeError(RuntimeError):
 
 def state_at(simulator: Simulator, run: Run, time: float, phase: int = -1) -> Array:
     """Return the state at any time of one phase of a run, to the integrator's accuracy."""
-    record = run.phases[phase]
-    times, states = np.concatenate(record.times), np.vstack(record.states)
-    i = max(int(np.searchsorted(times, time, side="right")) - 1, 0)
-    if time > times[i] and record.segments:
-        ends = np.cumsum([segment.kept for segment in record.segments])
-        segment = record.segments[min(int(np.searchsorted(ends, i, side="right")), len(ends) - 1)]
-        q = np.append(run.operating.q, time - times[i])
-        stepper = simulator.stepper(simulator.systems[phase])
-        output = stepper.advance(states[i], q, segment.frame, run.rtol)
-        if not output.failure:
-            return np.asarray(output.states[-1])
-    return np.asarray(states[i])
+    return Replay(simulator, run, phase).state_at(time)
 
 
 def adjoint_gradient(
@@ -55,27 +43,23 @@ def adjoint_gradient(
     """Return the gradient in p of an output at `time`, given its partial derivatives there.
 
     The cost is that of a few runs, whatever the number of parameters. If `time` is the end of
-    its phase, or the horizon, it moves with that.
+    its phase, the horizon, or that of a jump, it moves with that. `by_q` may have the derivative in
+    time as a further entry.
     """
-    model, point, nx = simulator.model, run.operating, simulator.model.nx
-    phase %= len(simulator.systems)
-    by_q = np.zeros(point.q.size) if by_q is None else by_q.copy()
-    seed = by_state[:nx].copy()
-    if by_state[nx:].any():
-        # z is a function of x and q, through the algebraic equations.
-        system, state = simulator.systems[phase], state_at(simulator, run, time, phase)
-        jacobian = system.jacobian(state, point.q)
-        weights = LU(jacobian[nx:, nx:]).solve(by_state[nx:], transposed=True)
-        seed -= jacobian[nx:, :nx].T @ weights
-        by_q -= system.constants_jacobian(state, point.q)[nx:, :].T @ weights
+    model, point, last = simulator.model, run.operating, Replay(simulator, run, phase)
+    seed, by_q, explicit = _in_x(last, time, by_state, np.zeros(0) if by_q is None else by_q)
     by_time = np.zeros(point.times.size)
-    for k in reversed(range(phase + 1)):
-        system, record = simulator.systems[k], run.phases[k]
-        end = time if k == phase else point.times[k]
+    for k in reversed(range(last.phase + 1)):
+        replay, end = (last, time) if k == last.phase else (Replay(simulator, run, k), np.inf)
+        end, rate, jump = min(end, replay.times[-1]), 0.0, replay.jump_at(end)
+        if end >= point.times[k] or jump is not None:
+            law = replay.law_at(end)
+            rates = law.system.residual(replay.state_at(end), law.constants)[: model.nx]
+            rate = float(seed @ rates) + explicit * (k == last.phase)
         if end >= point.times[k]:
-            by_time[k] = seed @ system.residual(record.end, point.q)[:nx]
+            by_time[k], jump = rate, None
         try:
-            seed, by_constants = _pull_back(simulator.stepper(system), record, run, end, seed)
+            seed, by_constants = _pull_back(replay, end, seed, {jump: rate})
         except RuntimeError as error:
             raise DerivativeError(f"the adjoint failed: {cause(error)}") from None
         by_q += by_constants
@@ -86,28 +70,44 @@ def adjoint_gradient(
     return gradient
 
 
+def _in_x(replay: Replay, time: float, by_state: Array, by_q: Array) -> tuple[Array, Array, float]:
+    """Return an output's derivatives in x, in q and in time, with z as a function of those."""
+    law, nq = replay.law_at(time), replay.q.size
+    nx, by_constants = law.system.nx, np.zeros(max(law.constants.size, nq + 1))
+    seed, by_constants[: by_q.size] = by_state[:nx].copy(), by_q
+    if by_state[nx:].any():
+        state = replay.state_at(time)
+        jacobian = law.system.jacobian(state, law.constants)
+        weights = LU(jacobian[nx:, nx:]).solve(by_state[nx:], transposed=True)
+        seed -= jacobian[nx:, :nx].T @ weights
+        through_z = law.system.constants_jacobian(state, law.constants)[nx:, :].T @ weights
+        by_constants[: through_z.size] -= through_z
+    return seed, by_constants[:nq], float(by_constants[nq] * law.pace)
+
+
 def _pull_back(
-    stepper: Stepper, record: PhaseRecord, run: Run, end: float, seed: Array
+    replay: Replay, end: float, seed: Array, by_delay: dict[int | None, float]
 ) -> tuple[Array, Array]:
-    """Return the gradients of ``seed @ x(end)`` in a phase's start and in q, segment by segment."""
-    q = run.operating.q
-    by_q = np.zeros(q.size)
+    """Return the gradients of ``seed @ x(end)`` in a phase's start and in q, segment by segment.
+
+    `by_delay` adds the derivatives in the times of some jumps.
+    """
+    record, nx, by_q = replay.record, seed.size, np.zeros(replay.q.size)
     for j, segment in reversed(list(enumerate(record.segments))):
-        length = min(segment.length * segment.kept / GRID, end - record.times[j][-1])
-        if length > 0:
-            start, frame = record.states[j][-1], _replay_frame(record, j, end)
-            seed, by_constants = stepper.pull_back(
-                start, np.append(q, length), frame, run.rtol, seed
+        start = float(record.times[j][-1])
+        length = min(segment.length * segment.kept / GRID, end - start)
+        if segment.jump and (start < end or j in by_delay):
+            matrix, delay = replay.saltation(j)
+            both = seed @ matrix if start < end else np.r_[seed, np.zeros(by_q.size)]
+            both = both + by_delay.get(j, 0.0) * delay
+            seed, by_q = both[:nx], by_q + both[nx:]
+        elif length > 0:
+            law, frame = replay.law_of(j, start), replay.frame(j, end)
+            seed, by_constants = law.stepper.pull_back(
+                record.states[j][-1], np.append(law.constants, length), frame, replay.run.rtol, seed
             )
-            by_q += by_constants[:-1]
+            by_q += by_constants[: by_q.size]
     return seed, by_q
-
-
-def _replay_frame(record: PhaseRecord, j: int, end: float = np.inf) -> Frame:
-    """Return a segment's frame, with scales that suit derivatives too: none far below its state."""
-    frame = record.segments[j].frame
-    states = np.vstack([record.states[j][-1], record.states[j + 1][record.times[j + 1] <= end]])
-    return replace(frame, scale=np.maximum(frame.scale, np.abs(states - frame.centre).min(axis=0)))
 
 
 def forward_sensitivities(
@@ -117,20 +117,16 @@ def forward_sensitivities(
 
     The axes are time, variable and parameter.
     """
-    model, point, nx = simulator.model, run.operating, simulator.model.nx
-    phase %= len(simulator.systems)
-    given = model.derivatives(point)
-    times = np.concatenate(run.phases[phase].times)
-    rows = min(int(np.searchsorted(times, until)) + 1, times.size)
-    change = given["start"]
-    for k in range(phase + 1):
-        system, record = simulator.systems[k], run.phases[k]
-        replay = _Replay(simulator.kept(_variational)[system], system, record, point.q, given["q"])
-        path = replay.along(change, run.rtol, rows if k == phase else None)
-        change = path[-1].copy()
-        if k < phase:
-            change[:nx] += np.outer(system.residual(record.end, point.q)[:nx], given["times"][k])
-    return path[:rows]
+    last, given = Replay(simulator, run, phase), simulator.model.derivatives(run.operating)
+    rows = min(int(np.searchsorted(last.times, until)) + 1, last.times.size)
+    change, nx = given["start"], simulator.model.nx
+    for k in range(last.phase):
+        replay = Replay(simulator, run, k)
+        change = Tangents(simulator, replay, given["q"]).along(change, None)[-1]
+        law = replay.law_at(replay.times[-1])
+        rates = law.system.residual(replay.record.end, law.constants)[:nx]
+        change[:nx] += np.outer(rates, given["times"][k])
+    return Tangents(simulator, last, given["q"]).along(change, rows)[:rows]
 
 
 def roughly(run: Run) -> Run:
@@ -138,8 +134,8 @@ def roughly(run: Run) -> Run:
     return replace(run, rtol=_ROUGH_RTOL)
 
 
-def _variational(simulator: Simulator) -> dict[System, Variational]:
-    return {it: Variational(simulator.stepper(it), simulator.model.m) for it in simulator.systems}
+def _variationals(_: Simulator) -> dict[Stepper, Variational]:
+    return {}
 
 
 def weights_of(changes: Array, scale: Array) -> Array:
@@ -151,61 +147,84 @@ def weights_of(changes: Array, scale: Array) -> Array:
     return np.asarray(np.sqrt(squares.reshape(-1, changes.shape[-1]).max(axis=0)))
 
 
-class _Replay:
-    """Repeats a phase's integrator calls with the variational equations."""
+class Tangents:
+    """Repeats a phase's integrator calls with the variational equations. `dq` is dq/dp."""
 
-    def __init__(
-        self, equations: Variational, system: System, record: PhaseRecord, q: Array, dq: Array
-    ) -> None:
-        self._equations, self._system, self._record = equations, system, record
-        self._q, self._dq = q, dq
+    def __init__(self, simulator: Simulator, replay: Replay, dq: Array) -> None:
+        self._equations, self._replay, self._dq = simulator.kept(_variationals), replay, dq
+        self._record, self._nx = replay.record, simulator.model.nx
+        self._weights: dict[int, Array] = {}
 
-    def along(self, change: Array, rtol: float, rows: int | None) -> Array:
+    def _forcing(self, law: Law, state: Array) -> Array:
+        by_constants = law.system.constants_jacobian(state, law.constants)
+        return np.asarray(by_constants[:, : len(self._dq)] @ self._dq)
+
+    def _with_z(self, law: Law, state: Array, change: Array) -> Array:
+        """Return a change of x with that of z."""
+        nx = self._nx
+        if not law.system.nz:
+            return change
+        jacobian = law.system.jacobian(state, law.constants)
+        pushed = jacobian[nx:, :nx] @ change[:nx] + self._forcing(law, state)[nx:]
+        return np.vstack([change[:nx], -LU(jacobian[nx:, nx:]).solve(pushed)])
+
+    def along(self, change: Array, rows: int | None) -> Array:
         """Return the sensitivities at the phase's times, from their value `change` at the start."""
-        system, record, nx = self._system, self._record, self._system.nx
-        forcing = system.constants_jacobian(record.start, self._q) @ self._dq
-        if system.nz:
-            jacobian = system.jacobian(record.start, self._q)
-            pushed = jacobian[nx:, :nx] @ change[:nx] + forcing[nx:]
-            change = np.vstack([change[:nx], -LU(jacobian[nx:, nx:]).solve(pushed)])
-        path, seen = [change[None]], np.zeros(change.shape[1])
+        replay, record, nx = self._replay, self._record, self._nx
+        law = replay.law_at(0.0)
+        forcing, count = self._forcing(law, record.start), 1
+        path, seen = [self._with_z(law, record.start, change)[None]], np.zeros(change.shape[1])
         for j, segment in enumerate(record.segments):
-            if rows is not None and sum(map(len, path)) >= rows:
+            if rows is not None and count >= rows:
                 break
+            count, start = count + segment.kept, float(record.times[j][-1])
+            if segment.jump:
+                after = replay.saltation(j).matrix @ np.vstack([path[-1][-1][:nx], self._dq])
+                path.append(
+                    self._with_z(replay.law_of(j, start), segment.jump.after.state, after)[None]
+                )
+                continue
+            if segment.mode:
+                rows_ahead = zip(record.times[j + 1], record.states[j + 1], strict=True)
+                chosen = list(rows_ahead)[:: 2 if replay.is_forced else GRID]
+                pushes = [self._forcing(replay.law_of(j, time), state) for time, state in chosen]
+                forcing = np.abs(pushes).max(axis=0)
             seen = np.maximum(seen, weights_of(path[-1], record.scale))
             pushed = weights_of(forcing[:nx], record.scale[:nx]) * segment.length / GRID
-            weights = np.where(seen + pushed > 0, np.maximum(seen, pushed), _UNKNOWN_WEIGHT)
+            self._weights[j] = np.where(
+                seen + pushed > 0, np.maximum(seen, pushed), _UNKNOWN_WEIGHT
+            )
             bundle = np.c_[record.states[j][-1], path[-1][-1]]
-            for factor in _LOOSENINGS:
-                found = self._advance(
-                    bundle, segment, _replay_frame(record, j), factor * weights, rtol
-                )
-                if found is not None:
-                    break
+            if segment.kept == GRID:
+                found = self.advance(j, bundle, start, segment.length)
             else:
-                raise DerivativeError("the sensitivity equations could not be integrated")
+                # The run stopped within this segment, so it is repeated row by row.
+                bundles, step = [bundle], segment.length / GRID
+                for k in range(segment.kept):
+                    bundles.append(self.advance(j, bundles[-1], start + k * step, step)[-1])
+                found = np.array(bundles[1:])
             path.append(found[:, :, 1:])
         return np.concatenate(path)
 
-    def _advance(
-        self, bundle: Array, segment: Segment, frame: Frame, weights: Array, rtol: float
-    ) -> Array | None:
-        """Return the bundles at the times of a segment, or None if the solver fails."""
-        kind = Kind(rtol, z_follows=frame.z_follows, smoothed=frame.smoothed)
-
-        def advance(start: Array, length: float) -> Array:
-            constants = np.vstack([np.c_[self._q, self._dq], length * np.eye(1, start.shape[1])])
-            return self._equations.advance(kind, start, constants, frame, weights)
-
-        try:
-            if segment.kept == GRID:
-                found = advance(bundle, segment.length)
-            else:
-                # The run stopped within this segment, so it is repeated row by row.
-                rows = [bundle]
-                for _ in range(segment.kept):
-                    rows.append(advance(rows[-1], segment.length / GRID)[-1])
-                found = np.array(rows[1:])
-        except RuntimeError:
-            return None
-        return found if np.isfinite(found).all() else None
+    def advance(self, segment: int, bundle: Array, start: float, length: float) -> Array:
+        """Return the bundles on a grid within a segment, from one at the time `start`."""
+        replay, columns = self._replay, bundle.shape[1]
+        law, frame = replay.law_of(segment, start), replay.frame(segment)
+        if law.stepper not in self._equations:
+            self._equations[law.stepper] = Variational(law.stepper, columns - 1)
+        constants = np.zeros((law.constants.size + 1, columns))
+        constants[:, 0], constants[: len(self._dq), 1:] = np.append(law.constants, length), self._dq
+        kind = Kind(replay.run.rtol, z_follows=frame.z_follows, smoothed=frame.smoothed)
+        weights = self._weights.get(
+            segment, np.maximum(weights_of(bundle[:, 1:], self._record.scale), _UNKNOWN_WEIGHT)
+        )
+        for factor in _LOOSENINGS:
+            try:
+                found = self._equations[law.stepper].advance(
+                    kind, bundle, constants, frame, factor * weights
+                )
+            except RuntimeError:
+                continue
+            if np.isfinite(found).all():
+                return found
+        raise DerivativeError("the sensitivity equations could not be integrated")

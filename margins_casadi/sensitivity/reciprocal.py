@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +13,11 @@ from margins_casadi._quiet import cause, quiet
 from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem
 from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.sensitivity.derivatives import DerivativeError
+from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
+from margins_casadi.sensitivity.hidden import HiddenJumpError, require_no_hidden_jump
+from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
 from margins_casadi.sensitivity.peak_graph import peak_function
+from margins_casadi.sensitivity.replayed import Replayed
 from margins_casadi.sensitivity.tangent_graph import TangentGraph, constant
 from margins_casadi.simulation.run import Run
 from margins_casadi.simulation.stepper import Kind
@@ -30,21 +32,6 @@ _SEED, _ADJOINT_RTOL = 1e-3, 1e-8
 _GROWN = 100.0
 # A peak after this share of the horizon is at its end, but for rounding, and moves with it.
 _AT_HORIZON = 1 - 1e-12
-
-
-@dataclass(frozen=True)
-class Peak:
-    """The greatest `norm` of a run's sensitivity matrix, which is 1 / G, and its `time`."""
-
-    run: Run
-    norm: float
-    time: float
-    bundle: Array
-
-
-def default_rtol(simulator: Simulator) -> float:
-    """Return G's tolerance. G is about the distance to the boundary, so it needs many digits."""
-    return simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
 
 
 class _Tidy(ca.Function):
@@ -76,9 +63,15 @@ class Reciprocal:
         self._peak = peak_function(graph, rtol)
 
     @staticmethod
-    def of(simulator: Simulator, rtol: float | None = None, looser: float = 1) -> Reciprocal:
+    def of(
+        simulator: Simulator, rtol: float | None = None, looser: float = 1
+    ) -> Reciprocal | Replayed:
         """Return the graphs of a simulator, which keeps them. The sensitivities may be `looser`."""
         rtol, kept = rtol or default_rtol(simulator), simulator.kept(_by_tolerance)
+        if jump := simulator.kept(_hidden_jump):
+            raise DerivativeError(f"G cannot be had, since {jump}")
+        if simulator.hybrids:
+            return kept.setdefault((rtol, 1), Replayed(simulator, rtol))
         if (rtol, looser) not in kept:
             kept[rtol, looser] = Reciprocal(simulator.kept(TangentGraph).loosened(looser), rtol)
         return kept[rtol, looser]
@@ -149,12 +142,8 @@ class Reciprocal:
                 options["jac_penalty"] = 0
             return _Tidy(name, [p], [output], ["p"], [name], options)
 
-        # CasADi's own finite differences take steps so short that they see only noise.
-        sizes = np.abs(graph.model.problem.nominal)
-        steps = ca.DM(np.diag(1e-4 * np.where(sizes > 0, sizes, sizes.max() or 1)))
-        shifted = function("DG", slope).map(graph.m)
-        hessian = (shifted(p + steps) - shifted(p - steps)) @ ca.inv(2 * steps)
-        dg = function("DG", slope, (hessian + hessian.T) / 2)
+        hessian = differenced(function("DG", slope), p, graph.model.problem.nominal)
+        dg = function("DG", slope, hessian)
         return function("G", sign / peak, dg(p).T), dg
 
     def _guess(self, p: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
@@ -166,7 +155,22 @@ class Reciprocal:
         return ca.logic_and(found, ca.mmin(within == p)), p, guess
 
 
-def _by_tolerance(_: Simulator) -> dict[tuple[float, float], Reciprocal]:
+def _hidden_jump(simulator: Simulator) -> str:
+    """Return what is wrong with the nominal run's sensitivities, if they miss a jump."""
+    if not simulator.model.may_hide_a_switch:
+        return ""
+    run = simulator.run(simulator.problem.nominal, simulator.rtol)
+    try:
+        if run.has_motion:
+            require_no_hidden_jump(simulator, run, forward_sensitivities(simulator, run))
+    except HiddenJumpError as error:
+        return str(error)
+    except (DerivativeError, np.linalg.LinAlgError):
+        pass  # G says so itself, where it fails too
+    return ""
+
+
+def _by_tolerance(_: Simulator) -> dict[tuple[float, float], Reciprocal | Replayed]:
     return {}
 
 
@@ -193,6 +197,8 @@ def reciprocal_sensitivity(
     ``ca.gradient(G(p), p)`` is ``DG(p)``. Second derivatives are only finite differences
     of DG, so give IPOPT ``hessian_approximation="limited-memory"``.
 
+    With time, switches or events, they are Callbacks instead, and DG is a difference of G.
+
     Parameters
     ----------
     problem : Problem
@@ -205,6 +211,11 @@ def reciprocal_sensitivity(
     G, DG : casadi.Function
         Functions of p, giving a scalar and a column.
 
+    Raises
+    ------
+    ValueError
+        If the nominal run meets a switch that is hidden in an external function.
+
     Notes
     -----
     Where the run is not seen to recover, G is the negative of that reciprocal, over the time
@@ -213,5 +224,8 @@ def reciprocal_sensitivity(
     from inside another graph, CasADi also prints its own trace. `simulate` has the more careful
     recovery test.
     """
-    with quiet():
-        return Reciprocal.of(Simulator.of(problem, integrator)).functions
+    try:
+        with quiet():
+            return Reciprocal.of(Simulator.of(problem, integrator)).functions
+    except DerivativeError as error:
+        raise ValueError(str(error)) from None

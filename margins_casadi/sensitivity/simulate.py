@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from margins_casadi.model.model import OperatingPoint
 from margins_casadi.problem import Problem
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
-from margins_casadi.simulation.run import Run
-from margins_casadi.trajectory import Outcome, Trajectory
+from margins_casadi.sensitivity.hidden import require_no_hidden_jump
+from margins_casadi.simulation.run import Jump, Run
+from margins_casadi.trajectory import Occurrence, Outcome, Trajectory
 
 
 @interruptible()
@@ -74,7 +76,9 @@ def trajectory_of(simulator: Simulator, run: Run, sensitivities: bool = False) -
         derivative = np.full((run.t.size, nx, m), np.nan)
         try:
             if run.t.size:
-                derivative = forward_sensitivities(simulator, run)[:, :nx]
+                found = forward_sensitivities(simulator, run)[:, :nx]
+                require_no_hidden_jump(simulator, run, found)
+                derivative = found
         except (DerivativeError, np.linalg.LinAlgError) as error:
             reason = f"{reason}; {error}"
             outcome = outcome if run.lost else Outcome.SOLVER_FAILURE
@@ -92,4 +96,27 @@ def trajectory_of(simulator: Simulator, run: Run, sensitivities: bool = False) -
         reason=reason,
         equilibrium=equilibrium,
         sensitivities=None if derivative is None else frozen(derivative[keep]),
+        events=tuple(
+            occurrence
+            for phase, record in enumerate(run.phases)
+            for segment in record.segments
+            if segment.jump
+            for occurrence in _occurrences(segment.jump, run.operating.times[phase:-1].sum(), nx)
+        ),
     )
+
+
+def _occurrences(jump: Jump, ahead: float, nx: int) -> Iterator[Occurrence]:
+    """Yield what a jump means to a user. Its phase starts so far `ahead` of time 0."""
+    time, (old, new) = float(jump.before.time - ahead), (jump.before.mode, jump.after.mode)
+    states = [
+        frozen(it.state[:nx]) for it in (jump.before, *(it for _, it in jump.resets), jump.after)
+    ]
+    for k, (event, _) in enumerate(jump.resets, 1):
+        yield Occurrence(time, "event", event, states[k], states[k + 1])
+    for kind, these, those in (("release", old, new), ("stick", new, old)):
+        for hold in these.holds:
+            if hold not in those.holds:
+                yield Occurrence(time, kind, hold.wall, states[0], states[-1])
+    if jump.is_switch and old.holds == new.holds and not jump.resets:
+        yield Occurrence(time, "switch", None, states[0], states[-1])

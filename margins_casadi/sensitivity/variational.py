@@ -10,11 +10,13 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import quiet
 from margins_casadi.model.numeric import Buffered
 from margins_casadi.sensitivity.bundle_rates import BundleRates
+from margins_casadi.simulation.clocked import ClockedStepper, inserted, with_clock
 from margins_casadi.simulation.scaling import Frame
 from margins_casadi.simulation.stepper import GRID, MANY_CHECKPOINTS, Kind, Stepper
 
@@ -47,10 +49,13 @@ class Variational:
         self, kind: Kind, bundle: Array, constants: Array, frame: Frame, weights: Array
     ) -> Array:
         """Return the bundles on the grid, along a first axis. Raises RuntimeError if it fails."""
-        call = Buffered(self.flow(kind))
+        call, clock = Buffered(self.flow(kind)), self._nx - 1
+        if has_clock := isinstance(self._stepper, ClockedStepper):
+            bundle, frame = inserted(bundle, clock), with_clock(frame, clock)
         with quiet():
             (found,) = call(bundle.T, constants.T, frame.centre, frame.scale, weights)
-        return found.reshape(GRID, -1, self._size).transpose(0, 2, 1)
+        bundles = found.reshape(GRID, -1, self._size).transpose(0, 2, 1)
+        return np.delete(bundles, clock, axis=1) if has_clock else bundles
 
     def _integrator(self, kind: Kind, *, backward: bool) -> ca.Function:
         if kind.width not in self._rates:

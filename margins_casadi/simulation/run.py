@@ -11,6 +11,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.model.branch import BranchEnd
 from margins_casadi.model.model import OperatingPoint
+from margins_casadi.model.motion import Mode, Place
 from margins_casadi.simulation.scaling import Frame
 from margins_casadi.trajectory import Outcome
 
@@ -60,6 +61,13 @@ class Verdict:
     leapt: bool = False
 
 
+class Stopped(Exception):
+    """The integration cannot go on."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        self.verdict = verdict
+
+
 @dataclass(frozen=True)
 class Approach:
     """Where a run came closest to a limit. `share` is the slack left, as part of the largest."""
@@ -72,26 +80,52 @@ class Approach:
 
 
 @dataclass(frozen=True)
+class Jump:
+    """A change of mode, or of the state, at one instant.
+
+    Its time is that at which the run crossed the surface `trigger`, if any. `resets` holds each
+    event that fired, by its index, with the place that it was applied to. It `is_switch` if the
+    equations or the limits change, other than at the start of a phase.
+    """
+
+    before: Place
+    after: Place
+    trigger: int | None
+    resets: tuple[tuple[int, Place], ...]
+    is_switch: bool
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it changes nothing."""
+        old, new = self.before.mode, self.after.mode
+        return np.array_equal(old.levels, new.levels) and old.holds == new.holds and not self.resets
+
+
+@dataclass(frozen=True)
 class Segment:
-    """One call of the integrator, and how many of its grid points it reached."""
+    """One call of the integrator, and how many of its grid points it reached; or else a `jump`."""
 
     length: float
     kept: int
     steps: int
     frame: Frame
+    mode: Mode | None = None
+    jump: Jump | None = None
 
 
 @dataclass
 class PhaseRecord:
     """The motion under one system: a phase, or what follows the last.
 
-    `times` and `states` hold the start, and then a block of rows for each of the `segments`.
+    `times` and `states` hold the start, and then a block of rows for each of the `segments`. A
+    motion with time, switches or events has the `mode` of its start.
     """
 
     times: list[Array]
     states: list[Array]
     scale: Array
     segments: list[Segment] = field(default_factory=list)
+    mode: Mode | None = None
 
     @property
     def start(self) -> Array:

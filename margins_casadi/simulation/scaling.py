@@ -83,7 +83,7 @@ class Scaling:
         self._time, nx = nominal.length / TIME_CONSTANTS, system.nx
         self._populations, self._in_trough = populations, np.zeros(start.size, dtype=bool)
         self.z_follows = self.smoothed = False
-        self._depth = _DEPTH
+        self._depth, self.forced = _DEPTH, 0.0
         self._familiar = np.where(nominal.excursion > 0, _FORESIGHT * nominal.excursion, np.inf)
         self.magnitude = _magnitude(at_rest, equilibrium, self._time)
         local = self._measure_rounding(start, nominal.length, np.abs(start - equilibrium))
@@ -117,6 +117,24 @@ class Scaling:
         own = EPSILON * np.abs(state)
         self.rounding: Array = np.nan_to_num(local.response(errors, float(time)), posinf=0) + own
         return local
+
+    def expect(self, state: Array, changes: Array, duration: float) -> None:
+        """Allow for the motion that changes of the equations will cause, if they last a while.
+
+        Otherwise the far tail of a pulse would pass for a seed, and be resolved as one.
+        """
+        local = Linearisation(self._system.jacobian(state, self._q), self._system.nx)
+        # The estimate has a pole where the time is that of a growing mode, so two times are tried.
+        times = min(duration, self._time) * np.array([1, 1 / 2])
+        moves = np.nan_to_num(np.min([local.response(changes, it) for it in times], 0), posinf=0)
+        self.size = np.where(self._guessed & (moves > TINY), moves, np.maximum(self.size, moves))
+        self._guessed, self._moved = self._guessed & (moves <= TINY), np.maximum(self._moved, moves)
+        self._familiar = np.maximum(self._familiar, moves)
+        self.forced = max(self.forced, float(moves.max()))
+
+    def follow(self, system: System, q: Array) -> None:
+        """Measure the rounding error in other equations from now on."""
+        self._system, self._q = system, q
 
     def review(self, state: Array, length: float) -> None:
         """Measure the rounding error again, for segments of a new length."""

@@ -9,8 +9,10 @@ from functools import partial
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.model.motion import Mode
 from margins_casadi.model.numeric import generic
-from margins_casadi.simulation.run import PhaseRecord, Segment, Verdict
+from margins_casadi.model.system import System
+from margins_casadi.simulation.run import PhaseRecord, Segment, Stopped, Verdict
 from margins_casadi.simulation.scaling import Frame, Scaling
 from margins_casadi.simulation.stepper import GRID, MANY_STEPS, Output, Stepper
 from margins_casadi.trajectory import Outcome
@@ -55,13 +57,6 @@ def steps_per_segment(rtol: float) -> float:
     return float(300 * (1e-8 / rtol) ** (1 / 6))
 
 
-class Stopped(Exception):
-    """The integration cannot go on."""
-
-    def __init__(self, verdict: Verdict) -> None:
-        self.verdict = verdict
-
-
 class Segments:
     """Advances one system from a state. Iterating yields each segment's times and states.
 
@@ -72,6 +67,7 @@ class Segments:
 
     def __init__(
         self,
+        system: System,
         stepper: Stepper,
         scaling: Scaling,
         q: Array,
@@ -79,13 +75,18 @@ class Segments:
         rtol: float,
         length: float,
     ) -> None:
-        self.stepper, self.scaling, self.q = stepper, scaling, q
+        self.system, self.stepper, self.scaling, self.q = system, stepper, scaling, q
         self.rtol, self.length, self._longest = rtol, length, length
         self.record = PhaseRecord([np.zeros(1)], [start[None]], scaling.size)
         self._frame = scaling.frame(start, rtol)
         self._failures = self._futile = 0
         self._rings = False
         self._prefers_adams: bool | None = None if stepper.plugin == "cvodes" else False
+
+    @property
+    def count(self) -> int:
+        """The segments so far."""
+        return len(self.record.segments)
 
     @property
     def collapsed(self) -> bool:
@@ -101,11 +102,31 @@ class Segments:
     def restarted(self, state: Array) -> Segments:
         """Return an integration like this one, at its present pace, from another state."""
         scaling = self.scaling.reviewed(state, self.length)
-        return Segments(self.stepper, scaling, self.q, state, self.rtol, self.length)
+        return Segments(self.system, self.stepper, scaling, self.q, state, self.rtol, self.length)
 
-    def call(self, state: Array, length: float) -> Output:
-        """Integrate once more in the last segment's frame, without recording it."""
+    def forcing_end(self, least: float) -> float:
+        """Return when the equations stop changing, but at `least` a time."""
+        return least
+
+    def slack(self, times: Array, states: Array) -> Array | None:
+        """Return the limits' slack at some rows, if it depends on more than the state."""
+        return None
+
+    def keeps_mode(self, states: Array, *, events_only: bool = False) -> bool:
+        """Say whether some states lie on this side of every switch and event."""
+        return True
+
+    def is_steady(self, duration: float) -> bool:
+        """Say whether time alone hardly changes the equations for a while."""
+        return True
+
+    def call(self, state: Array, length: float, time: float = 0.0) -> Output:
+        """Integrate once more from a row of the last segment, without recording it."""
         return self.stepper.advance(state, np.append(self.q, length), self._frame, self.rtol)
+
+    def ahead(self, state: Array, length: float) -> Output:
+        """Integrate from any state in the last segment's frame, without recording it."""
+        return self.call(state, length)
 
     def probe(self, state: Array, length: float, frame: Frame, rtol: float) -> Output:
         """Integrate from any state, with as many steps as that takes, without recording it.
@@ -123,33 +144,48 @@ class Segments:
 
     def consistent(self, state: Array) -> Array | None:
         """Solve for the z of a state."""
-        return self.stepper.system.consistent(state, np.append(self.q, 1.0))
+        return self.system.consistent(state, self.q)
 
     def until(self, end: float, longest: float = np.inf) -> Iterator[tuple[Array, Array]]:
         """Go on to the time `end`, in segments of at most about the `longest` length."""
         time, state = 0.0, self.record.start
-        most = MOST_SEGMENTS if end == np.inf else _MOST_SEGMENTS_TO_AN_END
         self._longest = min(self._longest, end, longest)
         while time < end:
-            if len(self.record.segments) - self._futile >= most or self.length > _LONGEST:
-                raise Stopped(Verdict(Outcome.UNDECIDED, f"its fate is open at t = {time:.4g}"))
-            length = min(self.length, longest)
-            is_last = time + _TO_THE_END * length >= end
-            length = end - time if is_last else length
+            self._require_effort(time, end, self.count)
+            length, is_last = self._towards(end - time, min(self.length, longest))
             output, states = self._advance(state, length)
             times = time + length * np.arange(len(states)) / GRID
             if is_last and not output.failure:
                 times[-1] = end
             self._keep(times, states, length, output)
-            time, state = float(times[-1]), states[-1]
-            if self.stepper.system.has_roots and not self.scaling.smoothed:
-                self.scaling.smoothed = self._is_on_cusp(state)
-            if output.failure:
-                state = self._shorten(state, length, len(output.states))
-            else:
-                self._adapt(states, length, output)
+            time, state = float(times[-1]), self._take_stock(states, length, output)
             yield times, states
             self._require_headway(time, min(end - time, self._longest), output.failure)
+
+    def _require_effort(self, time: float, end: float, spent: int) -> None:
+        most = MOST_SEGMENTS if end == np.inf else _MOST_SEGMENTS_TO_AN_END
+        if spent - self._futile >= most or self.length > _LONGEST:
+            raise Stopped(Verdict(Outcome.UNDECIDED, f"its fate is open at t = {time:.4g}"))
+
+    @staticmethod
+    def _towards(left: float, length: float) -> tuple[float, bool]:
+        """Return the next segment's length, and whether it takes all the time that is `left`."""
+        return (left, True) if _TO_THE_END * length >= left else (length, False)
+
+    def _take_stock(self, states: Array, length: float, output: Output) -> Array:
+        """Choose the next segment's length, and return the state to go on from."""
+        if self.system.has_roots and not self.scaling.smoothed:
+            self.scaling.smoothed = self._is_on_cusp(states[-1])
+        if output.failure:
+            return self._shorten(states[-1], length, len(output.states))
+        self._adapt(states, length, output)
+        return np.asarray(states[-1])
+
+    def _note_strain(self, output: Output) -> None:
+        # An error test on z cannot pass a jump in it, and can hold IDAS at first order.
+        is_held = output.last_order == 1 and output.steps > _HELD * steps_per_segment(self.rtol)
+        if self.system.nz and (is_held or (output.failure and self.collapsed)):
+            self.scaling.z_follows = True
 
     def _advance(self, state: Array, length: float) -> tuple[Output, Array]:
         """Integrate a segment, again if its motion shows that the frame was too coarse."""
@@ -158,19 +194,18 @@ class Segments:
             self._frame = replace(frame, damped=self._rings)
             output = self.call(state, length)
             states = np.vstack([state, output.states])
-            # An error test on z cannot pass a jump in it, and can hold IDAS at first order.
-            is_held = output.last_order == 1 and output.steps > _HELD * steps_per_segment(self.rtol)
-            if self.stepper.system.nz and (is_held or (output.failure and self.collapsed)):
-                self.scaling.z_follows = True
+            self._note_strain(output)
             if self.scaling.accepts(states, self._frame):
                 return output, states
 
-    def _keep(self, times: Array, states: Array, length: float, output: Output) -> None:
+    def _keep(
+        self, times: Array, states: Array, length: float, output: Output, mode: Mode | None = None
+    ) -> None:
         record = self.record
         if kept := len(output.states):
             record.times.append(times[1:])
             record.states.append(output.states)
-            record.segments.append(Segment(length, kept, output.steps, self._frame))
+            record.segments.append(Segment(length, kept, output.steps, self._frame, mode))
             record.scale = np.maximum(record.scale, self.scaling.size)
             if len(record.segments) % _BETWEEN_REVIEWS == 0:
                 self.scaling.review(states[-1], length)
@@ -179,7 +214,7 @@ class Segments:
         """Aim at the interval that failed, and return the state to go on from."""
         self._failures += 1
         self.length = length / GRID * (1.5 if kept else 0.5)
-        solved = self.consistent(state)
+        solved = self.system.consistent(state, self.q)
         state = state if solved is None else solved
         self.scaling.review(state, self.length)
         return state
@@ -201,7 +236,7 @@ class Segments:
         elif growth < _FREE_GROWTH:
             frame = self._frame
             motion = np.ptp(states, axis=0) / (frame.scale + np.abs(states[-1] - frame.centre))
-            if motion[: self.stepper.system.nx].max() < _FUTILE_STEP * output.steps * self.rtol:
+            if motion[: self.system.nx].max() < _FUTILE_STEP * output.steps * self.rtol:
                 self._futile += 1
             else:
                 self._failures = 0
@@ -210,7 +245,7 @@ class Segments:
         """Say whether a state rests where the slope of the equations is infinite."""
         widths = np.array([1, -1, _WIDER, -_WIDER])[:, None]
         step = 3 * self.rtol * self._frame.scale * generic(state.size)
-        values = self.stepper.system.residuals(state + widths * step, np.append(self.q, 1.0))
+        values = self.system.residuals(state + widths * step, self.q)
         near, far = np.abs(values[0] - values[1]), np.abs(values[2] - values[3])
         return bool(((_CUSP * far < _WIDER * near) & (far > _CUSP * near)).any())
 
@@ -233,5 +268,5 @@ class Segments:
             raise Stopped(Verdict(Outcome.SOLVER_FAILURE, f"at t = {time:.4g}: {failure}"))
         is_stalled = self._futile + ahead / self.length >= _MOST_FUTILE
         if self._futile >= _MANY_FUTILE and is_stalled and self.length < _SHORT * self._longest:
-            reason = f"it makes no headway at t = {time:.4g}, as if it chatters on a switch"
+            reason = f"it makes no headway at t = {time:.4g}, as if it chatters on a hidden switch"
             raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))

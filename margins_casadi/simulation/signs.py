@@ -15,6 +15,8 @@ from margins_casadi.model.system import System
 _SOLVED_PROBES = 20
 # A rate vanishes if it falls to this share, which allows for the error of that solve.
 _VANISHED = 1e-6
+# A state is probed at this share of itself. At zero itself, its sign would vanish too.
+_ALL_BUT_ZERO = 1e-60
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Signs:
         if system.nz and (solved := system.consistent(point, q)) is not None:
             point = solved
         rates, own = system.residual(point, q), np.eye(nx, size, dtype=bool)
-        at_zero = np.where(own, 0.0, point)
+        at_zero = np.where(own, _ALL_BUT_ZERO * point, point)
         at_zero_rates, below = (system.residuals(it, q) for it in (at_zero, at_zero - 1e-9 * own))
         defined = np.isfinite(at_zero_rates).all(axis=1)
         reads = system.structure.reads

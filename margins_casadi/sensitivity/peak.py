@@ -1,0 +1,39 @@
+"""What the two ways of evaluating G share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.simulation.run import Run
+
+# The Hessian's differences take this share of each parameter. CasADi's own see only noise.
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The greatest `norm` of a run's sensitivity matrix, which is 1 / G, and its `time`."""
+
+    run: Run
+    norm: float
+    time: float
+    bundle: Array
+
+
+def default_rtol(simulator: Simulator) -> float:
+    """Return G's tolerance. G is about the distance to the boundary, so it needs many digits."""
+    return simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
+
+
+def differenced(gradient: ca.Function, p: ca.MX, nominal: Array) -> ca.MX:
+    """Return the Hessian at `p`, from central differences of a gradient."""
+    sizes = np.abs(nominal)
+    steps = ca.DM(np.diag(_STEP * np.where(sizes > 0, sizes, sizes.max() or 1)))
+    shifted = gradient.map(nominal.size)
+    hessian = (shifted(p + steps) - shifted(p - steps)) @ ca.inv(2 * steps)
+    return ca.MX((hessian + hessian.T) / 2)

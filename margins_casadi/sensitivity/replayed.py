@@ -1,0 +1,232 @@
+"""G and DG of a problem with time, switches or events, from replays of its runs.
+
+No fixed graph can follow the events, so these Functions call back into Python.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import SMALLEST, Array
+from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.sensitivity.derivatives import (
+    DerivativeError,
+    Tangents,
+    forward_sensitivities,
+    weights_of,
+)
+from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
+from margins_casadi.sensitivity.replay import Replay
+from margins_casadi.simulation.run import Run
+from margins_casadi.simulation.stepper import GRID
+
+# So many samples that could hide the peak are looked into, each on that many finer grids.
+_CONTENDERS, _LEVELS = 4, 2
+# No later peak is possible once this many times the transient would not reach the present one,
+# or the transient is down to that share of it. A run is lengthened fourfold, so often, for that.
+_REGROWTH, _SPENT, _MOST_EXTENSIONS = 10.0, 1e-8, 10
+# A difference moves the run at the peak by a share of its motion that is between these.
+_LEAST_SHARE, _MOST_SHARE = 1e-4, 3e-2
+# The norm's error is this many times rtol, and grows as the sensitivities do.
+_NOISE = 30.0
+# A step that changes the outcome is cut to a quarter, at most so often.
+_MOST_CUTS = 8
+
+# CasADi does not keep a Callback alive, though a solver or another Function may still call it.
+_CALLBACKS: list[ca.Callback] = []
+
+
+class Replayed:
+    """Stands for `Reciprocal`. DG is a central difference of G, in each parameter in turn."""
+
+    def __init__(self, simulator: Simulator, rtol: float) -> None:
+        self._simulator, self._rtol, self._nx = simulator, rtol, simulator.model.nx
+
+    def peak(self, run: Run) -> Peak:
+        """Return the peak of the sensitivities of a run that has an operating point."""
+        simulator, nx = self._simulator, self._nx
+        if not run.t.size:
+            return Peak(run, np.nan, 0.0, np.zeros(0))
+        given = simulator.model.derivatives(run.operating)
+        path = forward_sensitivities(simulator, run)
+        if not (run.recovered and simulator.model.settles):
+            return self._highest(run, path, given["q"])
+        # A run can be at rest long before its sensitivities are.
+        final, longer = given["equilibrium"], run
+        for _ in range(_MOST_EXTENSIONS):
+            highest, late = np.abs(path[:, :nx]).sum(axis=(1, 2)).max(), path[-GRID // 2 :, :nx]
+            # Along a family of equilibria, they come to rest at a value of their own.
+            rest = (
+                late[-1] if simulator.model.freedom(simulator.model.after).is_free else final[:nx]
+            )
+            left = np.abs(late - rest).sum(axis=(1, 2)).max()
+            if np.abs(rest).sum() + _REGROWTH * left <= highest or left <= _SPENT * highest:
+                break
+            extended = simulator.run(run.p, run.rtol, least=4 * longer.t[-1])
+            if not extended.recovered:
+                break
+            longer, path = extended, forward_sensitivities(simulator, extended)
+        return self._highest(longer, path, given["q"])
+
+    def _highest(self, run: Run, path: Array, dq: Array) -> Peak:
+        replay = Replay(self._simulator, run, -1)
+        tangents, norms = Tangents(self._simulator, replay, dq), self._norms(path)
+        best = float(norms.max()), float(run.t[np.argmax(norms)]), path[np.argmax(norms)]
+        rises = np.diff(norms, prepend=norms[0], append=norms[-1])
+        is_jump = np.array([False, *map(replay.is_jump, range(norms.size))])
+        rises[is_jump] = 0
+        bounds = (norms + np.maximum(rises[:-1], -rises[1:])) * (rises[:-1] >= 0) * (rises[1:] <= 0)
+        for row in np.argsort(-bounds)[:_CONTENDERS]:
+            for first in (row - 1, row) if bounds[row] > best[0] else ():
+                if 0 <= first < norms.size - 1 and not is_jump[first + 1]:
+                    found = self._within(replay, tangents, int(first), path[first])
+                    best = max(best, found, key=lambda it: it[0])
+        return Peak(run, *best)
+
+    def _norms(self, path: Array) -> Array:
+        return np.asarray(np.abs(path[:, : self._nx]).sum(axis=(1, 2)))
+
+    def _within(
+        self, replay: Replay, tangents: Tangents, row: int, change: Array
+    ) -> tuple[float, float, Array]:
+        """Return the greatest norm between a row and the next, its time and its sensitivities."""
+        segment, bundle = replay.segment_from(row), np.c_[replay.states[row], change]
+        start, length = replay.times[row], replay.times[row + 1] - replay.times[row]
+        for _ in range(_LEVELS):
+            bundles = np.concatenate(
+                [bundle[None], tangents.advance(segment, bundle, start, length)]
+            )
+            norms = self._norms(bundles[:, :, 1:])
+            top = int(np.argmax(norms))
+            found = float(norms[top]), float(start + length * top / GRID), bundles[top, :, 1:]
+            first = min(max(top - 1, 0), GRID - 2)
+            bundle, start, length = bundles[first], start + length * first / GRID, 2 * length / GRID
+        return found
+
+    def gradient(self, peak: Peak) -> Array:
+        """Return the gradient of a peak's norm in p."""
+        run, nominal = peak.run, self._simulator.problem.nominal
+        sizes = np.maximum(np.abs(run.p), np.abs(nominal))
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        growth = np.maximum(1, sizes * weights_of(peak.bundle, run.phases[-1].scale))
+        steps = (
+            sizes
+            / growth
+            * np.clip(np.cbrt(_NOISE * self._rtol * growth), _LEAST_SHARE, _MOST_SHARE)
+        )
+        # G is nearly linear close to the boundary, where the norm is not.
+        slopes = np.array([self._slope(peak, step) for step in np.diag(steps)])
+        return np.asarray(-slopes * peak.norm**2)
+
+    def _slope(self, peak: Peak, step: Array) -> float:
+        """Return the derivative of 1 / norm along a step, from values that share the run's fate."""
+        run, (lower, upper) = peak.run, self._simulator.problem.bounds or (-np.inf, np.inf)
+        for _ in range(_MOST_CUTS):
+            places = [np.clip(run.p + side * step, lower, upper) for side in (1, -1)]
+            runs = [self._simulator.run(p, run.rtol) for p in places]
+            if all(it.verdict.outcome is run.verdict.outcome and it.t.size for it in runs):
+                ahead, behind = (1 / max(self.peak(it).norm, SMALLEST) for it in runs)
+                return float((ahead - behind) / ((places[0] - places[1]).sum() or 1.0))
+            step = step / 4
+        raise DerivativeError("the outcome changes too close by for DG's differences")
+
+    @cached_property
+    def functions(self) -> tuple[ca.Function, ca.Function]:
+        """G and DG."""
+        simulator, m = self._simulator, self._simulator.model.m
+        lower, upper = simulator.problem.bounds or (-np.inf, np.inf)
+
+        @lru_cache(2)
+        def peak_at(key: bytes) -> Peak | None:
+            p = np.frombuffer(key)
+            run = simulator.run(p, self._rtol) if ((lower <= p) & (p <= upper)).all() else None
+            if run is not None and run.phases and run.verdict.outcome == "solver_failure":
+                raise DerivativeError(run.verdict.reason)
+            return self.peak(run) if run is not None and run.t.size else None
+
+        def g(p: Array) -> Any:
+            if (peak := peak_at(p.tobytes())) is None:
+                return np.nan
+            return (1 if peak.run.recovered else -1) / peak.norm if peak.norm else np.inf
+
+        def dg(p: Array) -> Any:
+            if (peak := peak_at(p.tobytes())) is None:
+                return np.full(m, np.nan)
+            return -g(p) / peak.norm * self.gradient(peak) if peak.norm else np.zeros(m)
+
+        slope = _Called("DG", dg, (simulator, 1), None)
+        return _Called("G", g, (simulator, 0), slope), slope
+
+
+class _Called(ca.Callback):
+    """G or DG. The second's Jacobian is a difference. A pickle holds the problem instead."""
+
+    def __init__(
+        self, name: str, value: Callable[[Array], Any], origin: tuple[Simulator, int], slope: Any
+    ) -> None:
+        super().__init__()
+        self._value, self._origin, self._slope = value, origin, slope
+        self._size = origin[0].model.m
+        self.construct(name, {})
+        _CALLBACKS.append(self)
+
+    def get_name_in(self, *_: Any) -> str:
+        return "p"
+
+    def get_name_out(self, *_: Any) -> str:
+        return "DG" if self._origin[1] else "G"
+
+    def get_sparsity_in(self, *_: Any) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._size, 1)
+
+    def get_sparsity_out(self, *_: Any) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._size if self._origin[1] else 1, 1)
+
+    def _evaluated(self, p: Any) -> ca.DM:
+        try:
+            return ca.DM(self._value(ca.densify(ca.DM(p)).full().ravel()))
+        except (DerivativeError, np.linalg.LinAlgError) as error:
+            raise RuntimeError(
+                f"{self.name()} could not be evaluated, because {error}. Check that the model is "
+                "defined all along the run, which simulate(problem, p) shows"
+            ) from None
+
+    def eval(self, arguments: Any) -> Any:
+        return [self._evaluated(arguments[0])]
+
+    def call(self, arguments: Any, *more: Any) -> Any:
+        """Evaluate at numbers directly, so that a failure is one line, and Ctrl-C stays itself."""
+        if isinstance(arguments, list | tuple) and len(arguments) == 1:
+            is_symbolic = isinstance(arguments[0], ca.SX | ca.MX)
+            if (
+                not is_symbolic
+                and np.size(arguments[0]) == self._size == ca.DM(arguments[0]).numel()
+            ):
+                return [self._evaluated(arguments[0])]
+        return super().call(arguments, *more)
+
+    def has_jacobian(self, *_: Any) -> bool:
+        return True
+
+    def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
+        p, out = ca.MX.sym("p", self._size), ca.MX.sym("out", ca.Sparsity(*self.size_out(0)))
+        jacobian = (
+            differenced(self, p, self._origin[0].problem.nominal)
+            if self._slope is None
+            else self._slope(p).T
+        )
+        return ca.Function(name, [p, out], [jacobian], inputs, outputs, options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        simulator, which = self._origin
+        return _unpickled, (simulator.problem, simulator.settings, which)
+
+
+def _unpickled(problem: Any, settings: Any, which: int) -> ca.Function:
+    simulator = Simulator.of(problem, settings)
+    return Replayed(simulator, default_rtol(simulator)).functions[which]

@@ -1,0 +1,317 @@
+"""What happens at one instant on a surface: resets, and the choice of the next mode."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.model.motion import Place
+from margins_casadi.model.sliding import FIRST_ORDER, SECOND_ORDER
+from margins_casadi.model.switches import ON, Hold
+from margins_casadi.simulation.run import Jump, Stopped, Verdict
+from margins_casadi.simulation.surfaces import DRIFT, Heading, Surfaces
+from margins_casadi.trajectory import Outcome
+
+# Rates are the same on both sides, and switches add up, to within this share.
+_SAME = 1e-7
+# An instant may have this many changes of mode, and as many again for each surface.
+_MOST_CHANGES = 8
+# Coming to rest on a surface moves no state by more than this share of its size. To slide
+# along one takes less than that share, unless the switch has all but no effect on its guard.
+_MOST_PROJECTION, _FADED = 0.05, 5e-3
+# A wall's reset must vanish with the speed: it is at most this many times the stopping impulse.
+_MOST_IMPULSES = 10.0
+
+
+class Transition:
+    """One instant of a run. `risen` says which events' guards are known to be above zero.
+
+    An event fires when its guard gets there, by motion or by a jump. A wall's also fires, or holds
+    the run, where that would otherwise pass into it.
+    """
+
+    def __init__(self, surfaces: Surfaces, place: Place, risen: Any) -> None:
+        self._surfaces, self._switches = surfaces, surfaces.motion.switches
+        self._before = self._place = place
+        self.risen = risen.copy()
+        self._bands = surfaces.bands(place)[: self._switches.count]
+        self._resets: list[tuple[int, Place]] = []
+        self._crossed: int | None = None
+        # The surfaces on which a side is to be chosen, each with the level just below it.
+        self._touched: dict[int, float] = {}
+        self._decided: set[tuple[int, bytes, tuple[Hold, ...]]] = set()
+        for hold in place.mode.holds:
+            self._touch(hold.surface, place.mode.levels[hold.surface] * (hold.wall is None))
+        # A hold lets its guard drift, until a reset ends it.
+        self._free_bands = self._bands.copy()
+        self._bands[[it.surface for it in place.mode.holds]] *= DRIFT
+
+    def begin(self, leeway: float) -> Jump:
+        """Choose the first mode of a phase. Guards within `leeway` bands are on their surfaces."""
+        guards = self._surfaces.guards(self._place)[: self._switches.count]
+        nearest, self._bands = np.round(guards) * self._switches.is_stair, leeway * self._bands
+        for i in map(int, np.flatnonzero(np.abs(guards - nearest) <= self._bands)):
+            self._touched[i] = nearest[i]
+            for k in self._events_on(i):
+                self.risen[k] = True
+        return self._finish(None, is_first=True)
+
+    def cross(self, column: int) -> Jump:
+        """Go on through one end of the mode."""
+        mode, count = self._place.mode, self._switches.count
+        is_upper, i = divmod(column, count + len(mode.holds))
+        if i >= count:
+            hold = mode.holds[i - count]
+            self._set(hold.surface, mode.levels[hold.surface] + is_upper)
+            del self._touched[hold.surface]
+            return self._finish(None)
+        below, self._crossed = float(self._surfaces.ends(mode)[is_upper][i]), i
+        self._touch(i, below)
+        is_across = self._surfaces.heading(self._place, i, self._bands[i]).is_across
+        if mode.levels[i] == ON:
+            self._set(i, is_upper)
+            self._acknowledge(i)
+            self._meet_wall(i, 1 if is_upper else -1)
+        elif is_across or not self._meet_wall(i, 1 if is_upper else -1):
+            self._set(i, below + is_upper)
+        return self._finish(i if is_across and mode.levels[i] != ON else None)
+
+    def _touch(self, surface: int, below: float) -> None:
+        offset = abs(self._surfaces.guards(self._place)[surface] - below)
+        self._touched[surface], self._bands[surface] = below, max(self._bands[surface], 2 * offset)
+
+    def _set(self, surface: int, level: float, hold: Hold | None = None) -> None:
+        self._place = replace(self._place, mode=self._place.mode.changed(surface, level, hold))
+
+    def _events_on(self, surface: int) -> list[int]:
+        return [k for k, side in enumerate(self._switches.events) if side.surface == surface]
+
+    def _is_above(self, event: int) -> bool:
+        side, mode = self._switches.events[event], self._place.mode
+        return bool(mode.hold_on(side.surface) or side.level(mode.levels) >= ON)
+
+    def _acknowledge(self, surface: int) -> None:
+        for k in self._events_on(surface):
+            self.risen[k] = self._is_above(k)
+
+    def _finish(self, trigger: int | None, *, is_first: bool = False) -> Jump:
+        """Change the mode, one thing at a time, until it agrees with the state."""
+        solved = self._before
+        for _ in range(_MOST_CHANGES * (1 + self._switches.count)):
+            if self._fire(solved):
+                solved = self._place = self._surfaces.solved(self._free_if_moved())
+                continue
+            solved = self._place = self._surfaces.solved(self._place)
+            if self._follow_guards() or any(
+                self._choose(i, is_first) for i in sorted(self._touched)
+            ):
+                continue
+            solved = self._place = self._onto_holds()
+            # That may have moved the run across another surface.
+            if not (self._place.mode.holds and self._follow_guards()):
+                changed = self._place.mode.levels != self._before.mode.levels
+                is_switch = not is_first and bool((changed & self._switches.is_switch).any())
+                return Jump(self._before, self._place, trigger, tuple(self._resets), is_switch)
+        reason = (
+            f"at t = {self._place.time:.4g} its switches and events set each other off without end"
+        )
+        raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+
+    def _fire(self, solved: Place) -> bool:
+        """Apply the first event that is due to the last `solved` place; say if any is."""
+        for k in range(len(self.risen)):
+            was_risen, self.risen[k] = self.risen[k], self._is_above(k)
+            if self.risen[k] and not was_risen:
+                self._reset(k, solved)
+                return True
+        return False
+
+    def _reset(self, event: int, solved: Place) -> None:
+        surfaces, side = self._surfaces, self._switches.events[event]
+        x = surfaces.motion.resets[event](solved.state, surfaces.constants(solved))
+        if not np.isfinite(x).all():
+            reason = f"at t = {solved.time:.4g}: the reset of events[{event}] is not finite"
+            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+        self._resets.append((event, solved))
+        self._decided.clear()
+        self._place = replace(self._place, state=np.r_[x, solved.state[x.size :]])
+        if side.surface in self._touched and self._is_turned_back(event, solved, self._place.state):
+            self._set(side.surface, float(not side.above))
+            self._acknowledge(side.surface)
+
+    def _is_turned_back(self, event: int, before: Place, state: Array) -> bool:
+        """Say whether a reset leaves the run on the event's surface, and no longer passing it."""
+        i, above = self._switches.events[event]
+        after = self._surfaces.solved(
+            replace(before, state=state, mode=replace(before.mode, holds=()))
+        )
+        if abs(self._surfaces.guards(after)[i]) > self._bands[i]:
+            return False
+        old, new = (self._surfaces.heading(it, i, self._bands[i]).rate for it in (before, after))
+        return (new if above else -new) <= _SAME * abs(old)
+
+    def _free_if_moved(self) -> Place:
+        """Let go of every hold after a reset. Those that are still on their surfaces come back."""
+        for hold in self._place.mode.holds:
+            self._set(hold.surface, self._place.mode.levels[hold.surface])
+            self._acknowledge(hold.surface)
+            self._bands[hold.surface] = self._free_bands[hold.surface]
+        return self._place
+
+    def _follow_guards(self) -> bool:
+        """Give the first guard that has jumped to another level that level; say if there is one."""
+        mode, count = self._place.mode, self._switches.count
+        guards = self._surfaces.guards(self._place)[:count]
+        for i, below in list(self._touched.items()):
+            if abs(guards[i] - below) > self._bands[i]:
+                del self._touched[i]
+                if mode.hold_on(i):
+                    self._set(i, self._switches.levels_at(guards)[i])
+                    return True
+        lower, upper = (it[:count] for it in self._surfaces.ends(mode))
+        for i in map(
+            int, np.flatnonzero((guards < lower - self._bands) | (guards > upper + self._bands))
+        ):
+            self._set(i, self._switches.levels_at(guards)[i])
+            return True
+        # A state that a reset has put exactly on a surface may be a flag, which stays there.
+        for i in map(
+            int, np.flatnonzero((guards == 0) & (self._surfaces.guards(self._before)[:count] != 0))
+        ):
+            if (
+                self._resets
+                and i not in self._touched
+                and not self._switches.is_stair[i]
+                and not self._events_on(i)
+            ):
+                self._touched[i] = 0.0
+                self._set(i, ON)
+                return True
+        return False
+
+    def _choose(self, i: int, is_first: bool) -> bool:
+        """Choose between the two sides of a surface and a hold on it; say if that is a change."""
+        mode, resets = self._place.mode, len(self._resets)
+        if (key := (i, mode.levels.tobytes(), mode.holds)) in self._decided:
+            return False  # it is too close to call, so the motion will show
+        self._decided.add(key)
+        if (hold := mode.hold_on(i)) is not None:
+            self._release_if_due(hold)
+        else:
+            self._choose_side(i, is_first)
+        self._acknowledge(i)
+        now = self._place.mode
+        return (
+            now.holds != mode.holds
+            or not np.array_equal(now.levels, mode.levels)
+            or len(self._resets) > resets
+        )
+
+    def _release_if_due(self, hold: Hold) -> None:
+        place, surfaces = self._onto_holds(), self._surfaces
+        k = self._switches.count + place.mode.holds.index(hold)
+        share, band, most = (
+            surfaces.guards(place)[k],
+            surfaces.bands(place)[k],
+            surfaces.ends(place.mode)[1][k],
+        )
+        if not -band <= share <= most + band:
+            self._set(hold.surface, place.mode.levels[hold.surface] + (share > most))
+            if np.isfinite(share):
+                del self._touched[hold.surface]  # the share has said which way it leaves
+
+    def _heading(self, i: int, level: float) -> Heading:
+        place = replace(self._place, mode=self._place.mode.changed(i, level))
+        return self._surfaces.heading(self._surfaces.solved(place), i, self._bands[i])
+
+    def _choose_side(self, i: int, is_first: bool) -> None:
+        below, level = self._touched[i], self._place.mode.levels[i]
+        under, over = self._heading(i, below), self._heading(i, below + 1)
+        gap, span = abs(over.rate - under.rate), self._surfaces.resolution.span
+        is_first_order = (
+            gap > _SAME * (abs(over.rate) + abs(under.rate)) and gap * span > self._bands[i]
+        )
+        # A run that has drifted in from a side that is all but parallel to the surface is held too.
+        back, ahead = (over.sign, under.sign) if level > below else (-under.sign, over.sign)
+        has_drifted = i == self._crossed and not self._resets and (is_first_order or not ahead)
+        if under.sign > 0 > over.sign or (has_drifted and back < 0):
+            self._hold(i, below, is_first_order)
+            return
+        side = int(np.sign(level - below - ON))
+        way = (self._heading(i, ON) if not side else over if side > 0 else under).sign
+        if way and (way != side or is_first):
+            self._set(i, below + (way > 0))
+            self._acknowledge(i)
+            self._meet_wall(i, way)
+
+    def _hold(self, i: int, below: float, is_first_order: bool) -> None:
+        """Hold the run on a surface, unless the holds that it has keep it there already."""
+        surfaces, free = self._surfaces, self._place
+        if is_first_order:
+            self._set(i, below, Hold(i, FIRST_ORDER))
+            if surfaces.projected(self._place, _FADED) is not None:
+                return
+        # Where the switch has no effect on the guard's rate, the next derivative decides.
+        self._set(i, below, Hold(i, SECOND_ORDER))
+        if free.mode.holds and surfaces.projected(self._place, _MOST_PROJECTION) is None:
+            self._place = free
+
+    def _meet_wall(self, i: int, way: int) -> bool:
+        """Bounce off a wall, or rest against it, if going that `way` would pass one; say if so."""
+        surfaces, outside = self._surfaces, float(way < 0)
+        for k in self._events_on(i):
+            if self._switches.events[k].above != (way > 0):
+                continue
+            place = surfaces.solved(replace(self._place, mode=self._place.mode.changed(i, outside)))
+            heading = surfaces.heading(place, i, self._bands[i])
+            x = surfaces.motion.resets[k](place.state, surfaces.constants(place))
+            if heading.is_across and heading.sign == way:
+                if self._is_turned_back(k, place, np.r_[x, place.state[x.size :]]):
+                    self._reset(k, place)
+                    return True
+            elif self._can_rest(k, place, x):
+                self._set(i, outside, Hold(i, SECOND_ORDER, k))
+                self._acknowledge(i)
+                return True
+        return False
+
+    def _can_rest(self, event: int, place: Place, x: Array) -> bool:
+        """Say whether an event is a wall. It must then change nothing in a run that rests on it."""
+        i, surfaces = self._switches.events[event].surface, self._surfaces
+        alone = replace(place.mode, holds=(Hold(i, SECOND_ORDER, event),))
+        regime, constants = surfaces.motion.regime(alone), surfaces.constants(place)
+        moved = replace(place, state=np.r_[x, place.state[x.size :]])
+        stays = abs(surfaces.guards(surfaces.solved(moved))[i]) <= self._bands[i]
+        if not stays or not regime.restitutions(place.state, constants)[0] <= _SAME:
+            return False
+        impulse = (
+            regime.pushes(place.state, constants) * regime.constraints(place.state, constants)[0]
+        )
+        allowed = _MOST_IMPULSES * (np.abs(impulse) + surfaces.resolution.errors[: x.size])
+        if (np.abs(x - place.state[: x.size]) > allowed).any():
+            reason = (
+                f"events[{event}] fires infinitely often at t = {place.time:.4g}, and its reset "
+                "does not fade, so no motion follows"
+            )
+            raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+        return True
+
+    def _onto_holds(self) -> Place:
+        """Return the place, moved onto the surfaces that hold it, with no speed across them."""
+        place, surfaces = self._place, self._surfaces
+        if not place.mode.holds:
+            return place
+        regime, constants = surfaces.motion.regime(place.mode), surfaces.constants(place)
+        if regime.interaction(place.state, constants)[0] > _SAME:
+            reason = (
+                f"at t = {place.time:.4g} it slides on two switches whose effects do not add up, "
+                "where Filippov's motion is not unique"
+            )
+            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+        if (moved := surfaces.projected(place, _MOST_PROJECTION)) is None:
+            reason = f"at t = {place.time:.4g}: no motion was found along the switch that holds it"
+            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+        return surfaces.solved(moved)
