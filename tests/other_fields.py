@@ -165,8 +165,9 @@ def drag_norm2():
     return mc.Problem(x=[q, v], p=p, ode=[v, force], initial=[0, 0, p], **rest)
 
 
+@case(0.5 / 2**0.5, kind="limit")
 def relay_sliding():
-    """A sliding mode, which cannot be integrated. Its margin is 0.5 / sqrt(2)."""
+    """A run that recovers ends in a sliding mode."""
     x, gain, start = named("x gain start")
     limit = mc.StaysWithin(x, -5, 5, horizon=20)
     ode = x - gain * ca.sign(x)

@@ -165,3 +165,10 @@ def test_tables_in_the_docs_are_refreshed(tmp_path):
     assert (
         tmp_path / "page.md"
     ).read_text() == "<!-- table: t -->\n| a |\n| --- |\n| 0.5 |\n\nkept\n"
+
+
+@pytest.mark.slow
+def test_switches(study):
+    smooth, by_fmax, by_if_else, switch, _ = (it["margin"] for it in study("switches")("switches"))
+    assert by_fmax == pytest.approx(by_if_else, rel=1e-5)
+    assert min(by_fmax, switch) > smooth  # a brake helps

@@ -6,7 +6,7 @@ import pickle
 import casadi as ca
 import numpy as np
 import pytest
-from other_fields import CASES
+from hybrid_systems import hidden_switch
 from systems import failure, parabola, smib, threshold
 
 import margins_casadi as mc
@@ -59,7 +59,9 @@ def test_without_the_scan_an_island_is_missed():
 
 
 def test_without_the_poll_a_wrong_normal_ends_openly():
-    result = failure(CASES["switch_hidden"].search, method=mc.Safeguarded(poll=False, starts=1))
+    result = failure(
+        mc.safety_margin, hidden_switch(10), method=mc.Safeguarded(poll=False, starts=1)
+    )
     assert result.status in ("not_closest", "jammed")
 
 

@@ -4,8 +4,8 @@ import zlib
 
 import numpy as np
 import pytest
-from other_fields import CASES, relay_sliding, wedge_margin
-from systems import failure
+from hybrid_systems import hidden_switch
+from other_fields import CASES, wedge_margin
 
 import margins_casadi as mc
 from models import wedge
@@ -13,8 +13,6 @@ from studies.restatements import RESTATEMENTS, in_new_parameters
 
 SLOW = {"ship_capsize", "moehlis_9", "lake", "hard_excitation", "cartpole_mx_mass"}
 QUICKLY_RESTATED = {"pll_fault", "rate_tipping", "fold_with_bystander", "exchange", "allee_small"}
-# IDAS cannot follow the sliding mode that some runs have, so that search fails openly.
-SLIDING = ("antiwindup_clamp", "as a DAE")
 
 
 def marked(is_slow, *values):
@@ -38,7 +36,7 @@ def test_the_margin_and_its_evidence(name):
         marked(name not in QUICKLY_RESTATED, name, how)
         for name in CASES  # but for the cart and pole in MX, which restates the other already
         for how in RESTATEMENTS
-        if (name, how) != SLIDING and name != "cartpole_mx_mass"
+        if name != "cartpole_mx_mass"
     ],
 )
 def test_a_restatement_has_the_same_margin(name, how):
@@ -61,14 +59,15 @@ def test_parameters_in_any_units_have_the_same_margin(name):
     assert result.margin == pytest.approx(CASES[name].margin, rel=1e-4)
 
 
-def test_a_sliding_mode_ends_without_a_number():
-    result = failure(mc.safety_margin, relay_sliding())
-    assert result.status == "solver_failure"
-    assert "chatters" in result.message
+def test_a_switch_that_can_be_seen_needs_no_note():
+    assert not CASES["switch_hidden"].search().notes
 
 
-def test_a_normal_that_misses_a_switch_is_noted():
-    assert "wrong normal" in CASES["switch_hidden"].search().notes[0]
+@pytest.mark.slow
+def test_a_normal_that_misses_a_hidden_switch_is_noted():
+    result = mc.safety_margin(hidden_switch())
+    assert result.margin == pytest.approx(0.2 / 6**0.5, rel=1e-4)
+    assert "wrong normal" in result.notes[0]
 
 
 @pytest.mark.parametrize("seed", [marked(seed >= 6, seed) for seed in range(40)])
