@@ -15,6 +15,11 @@ def named(names, kind=ca.SX):
     return [kind.sym(name) for name in names.split()]
 
 
+def seeds(count, quick):
+    """Return some seeds, of which only the first few are for the quick tests."""
+    return [pytest.param(it, marks=[pytest.mark.slow] * (it >= quick)) for it in range(count)]
+
+
 def to_horizon(x, horizon):
     """A test of recovery that only says how long to simulate."""
     return mc.StaysWithin(x, upper=1e9, horizon=horizon)

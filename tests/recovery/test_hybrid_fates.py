@@ -42,6 +42,7 @@ def test_an_angle_that_turns_beyond_a_switch_is_lost_only_if_it_keeps_turning():
     assert run.x[-1, 0] < 1.5
 
 
+@pytest.mark.slow
 def test_no_leap_passes_an_event():
     # The swing dies slowly, while a counter of its square creeps up to a trip at 90 % of its end.
     x, v, heat, tripped, start = named("x v heat tripped start")
@@ -74,6 +75,7 @@ def test_a_pulse_that_multiplies_a_square_is_no_escape():
     assert mc.simulate(problem, [1.1]).outcome == "lost"
 
 
+@pytest.mark.slow
 def test_the_normal_where_one_run_sticks_beside_a_saddle():
     angle, speed, p = *named("angle speed"), ca.SX.sym("p", 2)
     # Friction acts in one direction only, so the run that gets past the saddle at p0 stays there.
@@ -88,6 +90,7 @@ def test_the_normal_where_one_run_sticks_beside_a_saddle():
     assert found.normal @ (beside.point - found.point) == pytest.approx(0, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_doses_that_come_at_other_times_do_not_part_two_runs():
     drug, cells, t, dose, gap = named("drug cells t dose gap")
     problem = mc.Problem(

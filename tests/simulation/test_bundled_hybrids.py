@@ -76,9 +76,10 @@ def block_recovers(peak, period):
     [
         ("braking_resistor", machine_recovers),
         ("dry_friction", crate_recovers),
-        pytest.param("rocking_block", block_recovers, marks=pytest.mark.slow),
+        ("rocking_block", block_recovers),
     ],
 )
+@pytest.mark.slow
 def test_the_margin_holds_all_round(name, recovers):
     problem = mc.load_model(name)
     result = mc.safety_margin(problem)

@@ -39,9 +39,8 @@ def test_the_ball_comes_to_rest_when_the_series_says(restitution):
     assert np.r_[run.x[-1], run.sensitivities[-1].ravel()] == pytest.approx(0, abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    "how", [None, *(pytest.param(it, marks=pytest.mark.slow) for it in RESTATEMENTS)]
-)
+@pytest.mark.parametrize("how", [None, *RESTATEMENTS])
+@pytest.mark.slow
 def test_the_balls_margin(how):
     problem = RESTATEMENTS[how](ball(), np.random.default_rng(1)) if how else ball()
     result = mc.safety_margin(problem)

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from hybrid_systems import assert_last_state, hidden_switch, named, to_horizon
+from hybrid_systems import assert_last_state, hidden_switch, named, seeds, to_horizon
 from scipy.integrate import solve_ivp
 
 import margins_casadi as mc
@@ -120,7 +120,7 @@ def filippov(matrices, offsets, normal, level, start, horizon):
     return x, modes
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", seeds(15, 6))
 def test_random_switched_linear_systems(seed):
     rng, size = np.random.default_rng(seed), 2 + seed % 2
     turning = rng.normal(size=(2, size, size))
@@ -192,6 +192,7 @@ def test_sliding_that_is_not_unique_is_refused_by_name():
 
 
 @pytest.mark.parametrize("how", FORMS)
+@pytest.mark.slow
 def test_a_relay_settles_on_its_switch(how):
     x, gain, start = named("x gain start")
     keywords = {"initial": start, "equilibrium": [0], "nominal": [1, 0.5]}
@@ -218,6 +219,7 @@ def test_friction_stops_anywhere_so_settling_must_say_what_returns():
     assert mc.simulate(problem.replace(recovery=mc.Settles(of=[x, v]))).outcome == "lost"
 
 
+@pytest.mark.slow
 def test_a_relay_that_chatters_ever_faster_comes_to_rest():
     x, v, start = named("x v start")
     keywords = {"initial": [start, 0], "equilibrium": [0, 0], "nominal": [1]}

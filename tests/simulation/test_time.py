@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from hybrid_systems import assert_last_state, named, to_horizon
+from hybrid_systems import assert_last_state, named, seeds, to_horizon
 from scipy.integrate import solve_ivp
 
 import margins_casadi as mc
@@ -34,7 +34,7 @@ def draw(seed):
 
 
 @pytest.mark.parametrize("is_clock", [False, True], ids=["t", "clock"])
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", seeds(21, 4))
 def test_no_pulse_is_stepped_over(seed, is_clock):
     (pulse, place, width), (x, t, area) = draw(seed), named("x t area")
     rate = area * pulse(t, place, width) / width
@@ -51,7 +51,7 @@ def test_no_pulse_is_stepped_over(seed, is_clock):
     )
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", seeds(14, 3))
 def test_no_verdict_comes_before_the_last_pulse(seed):
     (pulse, place, width), (x, t, area) = draw(seed), named("x t area")
     width = min(width, 1e-4)
@@ -142,6 +142,7 @@ def test_forcing_ends_although_its_terms_grow(ramp):
     assert run.x.max() == pytest.approx(0.7 + 2 * (1 - np.exp(-1)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_brief_notch_in_a_limit_and_a_pulse_in_a_phases_algebraic_equation():
     x, z, t, p = *named("x z t"), ca.SX.sym("p", 2)
     pulse = PULSES["bell"](t, 30, 1e-4)
@@ -160,6 +161,7 @@ def test_a_brief_notch_in_a_limit_and_a_pulse_in_a_phases_algebraic_equation():
     assert mc.safety_margin(problem, starts=1).margin == pytest.approx(0.5 / 2**0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_smallest_pulse():
     x, t, p = *named("x t"), ca.SX.sym("p", 2)
     ode = -x + p[0] + p[1] * ca.exp(-(((t - 10) / 0.5) ** 2))
