@@ -21,6 +21,7 @@ from margins_casadi._quiet import quiet
 from margins_casadi.model.newton import TINY
 from margins_casadi.model.numeric import Batched, generic_signed, symbols_like
 from margins_casadi.model.rewriting import Node, rewritten
+from margins_casadi.model.roots import roots
 from margins_casadi.model.switches import SWITCHES, guard_of
 from margins_casadi.model.system import System
 
@@ -28,15 +29,19 @@ _OF_FIRST = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_TANH, ca.OP_ATAN, ca.OP_E
 _OF_FIRST |= {ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_ASINH, ca.OP_INV, ca.OP_CONSTPOW}
 _OF_EACH, _OF_DIFFERENCE = {ca.OP_POW, ca.OP_HYPOT, ca.OP_CALL}, {ca.OP_FMIN, ca.OP_FMAX}
 _STEEP = {ca.OP_DIV, *_OF_FIRST, *_OF_EACH, *_OF_DIFFERENCE}
+_NOTED = {ca.OP_SQ, *_STEEP, *SWITCHES}
 # Beyond this argument, a pulse that has long died out would have a slope of inf / inf.
-_GROWING, _GREATEST_EXPONENT = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}, 300.0
+_GROWING, _GREATEST_EXPONENT = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}, 340.0
 # Each interval of a grid is sampled so often. A function whose graph cannot be seen is sampled
 # that often in its phase or horizon.
 _PER_INTERVAL, _BLIND_SAMPLES = 4, 8192
-# So many roots of each argument are found at a time, each in that many steps of false position.
-_MOST_ROOTS, _ROOT_STEPS = 32, 8
+# So many roots of each argument are found at a time.
+_MOST_ROOTS = 32
 # About a root, the shape is sampled at these shares of the samples' spacing.
 _LADDER = np.concatenate([[0], *np.outer([1, -1], 4.0 ** -np.arange(22))])
+# Just after one pulse, an argument may turn twice within a sample's spacing. So the first interval
+# is also sampled at these shares.
+_FROM_THE_START = 1.4 ** -np.arange(1, 48)
 # A shape is hidden from a grid if it leaves a chord by this many second differences nearby.
 _HIDDEN, _NEARBY = 2.0, 4
 # A bump smaller than this share of its shape may be rounding error.
@@ -56,7 +61,9 @@ def without_overflow(function: ca.Function) -> ca.Function:
 
     def rule(node: Node) -> Any:
         (power,) = node.operands
-        power = ca.fmin(ca.fmax(power, -_GREATEST_EXPONENT), _GREATEST_EXPONENT)
+        if node.operation in (ca.OP_COSH, ca.OP_SINH):
+            power = ca.fmax(power, -_GREATEST_EXPONENT)
+        power = ca.fmin(power, _GREATEST_EXPONENT)
         return type(power).unary(node.operation, power)
 
     return ca.Function(function.name(), inputs, rewritten(function, inputs, _GROWING, rule))
@@ -89,7 +96,7 @@ class Forcing:
         self._is_blind = False
         self._moving = [*map(int, clocks), size - 1]
         inputs = [self._point[:-1], self._point[-1], self._q]
-        self._values, self._whens = rewritten(function, inputs, _STEEP | SWITCHES, self._note)
+        self._values, self._whens = rewritten(function, inputs, _NOTED, self._note)
         for when in ca.vertsplit(self._whens) if self._whens.numel() else ():
             self._add(when)
 
@@ -112,6 +119,9 @@ class Forcing:
             guard = guard_of(node)
             is_stair = node.operation in (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
             self._add(ca.sin(np.pi * guard) if is_stair else guard)
+            return
+        if node.operation == ca.OP_SQ:
+            self._add(first)  # its roots are simple, where those of the square are not
             return
         if node.operation in _OF_DIFFERENCE:
             arguments = [first - last]
@@ -160,12 +170,13 @@ class Forcing:
         """Return more times, within some given ones, at which any brief pulse would show."""
         if not self._arguments:
             return np.zeros(0)
+        times = np.union1d(times, times[0] + (times[1] - times[0]) * _FROM_THE_START)
         values = line.values(self._arguments_at, times)
         signs = np.sign(np.nan_to_num(values))
         changes = (signs[:-1] != signs[1:]) & np.isfinite(values[:-1] + values[1:])
         rows, columns = np.nonzero(changes & (np.cumsum(changes, axis=0) <= _MOST_ROOTS))
-        roots = self._roots(line, times, values, (rows, columns, np.zeros(rows.size)))
-        found = [np.ravel(roots[:, None] + np.diff(times)[rows, None] * _LADDER)]
+        zeros = self._roots(line, times, values, (rows, columns, np.zeros(rows.size)))
+        found = [np.ravel(zeros[:, None] + np.diff(times)[rows, None] * _LADDER)]
         for column, knots in self._knots.items():
             rows, met = _knots_met(values[:, column], knots)
             found.append(self._roots(line, times, values, (rows, np.full(rows.size, column), met)))
@@ -175,18 +186,16 @@ class Forcing:
     def _roots(self, line: Line, times: Array, values: Array, wanted: tuple[Any, ...]) -> Array:
         """Return when arguments (columns) reach their targets, each after one row of `times`."""
         rows, columns, targets = wanted
-        far, near = times[rows], times[rows + 1]
-        at_far, at_near = (values[it, columns] - targets for it in (rows, rows + 1))
-        for _ in range(_ROOT_STEPS if rows.size else 0):
-            step = np.nan_to_num(at_near * (near - far) / (at_near - at_far), posinf=0, neginf=0)
-            if (np.abs(step) <= _ROUNDING * np.abs(near)).all():
-                break
-            found = line.values(self._arguments_at, near - step)[np.arange(rows.size), columns]
-            has_passed = (found - targets) * at_near < 0
-            # Halving the stale side's value is the Illinois rule.
-            far, at_far = np.where(has_passed, near, far), np.where(has_passed, at_near, at_far / 2)
-            near, at_near = near - step, found - targets
-        return np.asarray(near)
+        if not rows.size:
+            return np.zeros(0)
+
+        def misses(at: Array) -> Array:
+            return np.asarray(
+                line.values(self._arguments_at, at)[np.arange(at.size), columns] - targets
+            )
+
+        lower, upper = [(times[it], values[it, columns] - targets) for it in (rows, rows + 1)]
+        return roots(misses, lower, upper, _ROUNDING * (times[rows + 1] + abs(line.point[-1])))
 
     def resolved(self, line: Line, length: float, intervals: int, whole: float) -> float:
         """Return the most of a `length` ahead on which a grid of so many intervals hides no pulse.

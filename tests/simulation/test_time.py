@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hybrid_systems import assert_last_state, named, seeds, to_horizon
 from scipy.integrate import solve_ivp
+from scipy.special import gamma
 
 import margins_casadi as mc
 from studies.restatements import RESTATEMENTS
@@ -13,6 +14,10 @@ from studies.restatements import RESTATEMENTS
 def table(t, place, width):
     knots = [-1, place - width, place, place + width, 2 * place + 1, 2 * place + 2]
     return ca.interpolant("table", "linear", [knots], [0, 0, 1, 0, 0, 0])(t)
+
+
+def logistic(u):
+    return 1 / (1 + ca.exp(-u))
 
 
 # Each has the area `width`.
@@ -24,6 +29,8 @@ PULSES = {
     "two ramps": lambda t, at, w: (ca.tanh(9 * (t - at) / w) - ca.tanh(9 * (t - at - w) / w)) / 2,
     "sech": lambda t, at, width: 1 / ca.cosh(2 * (t - at) / width) ** 2,
     "table": table,
+    "flat top": lambda t, at, width: ca.exp(-(((t - at) / width) ** 8)) / (2 * gamma(9 / 8)),
+    "two logistics": lambda t, at, w: logistic(5 * (t - at) / w) - logistic(5 * (t - at - w) / w),
 }
 
 
@@ -34,7 +41,7 @@ def draw(seed):
 
 
 @pytest.mark.parametrize("is_clock", [False, True], ids=["t", "clock"])
-@pytest.mark.parametrize("seed", seeds(21, 4))
+@pytest.mark.parametrize("seed", seeds(36, 4))
 def test_no_pulse_is_stepped_over(seed, is_clock):
     (pulse, place, width), (x, t, area) = draw(seed), named("x t area")
     rate = area * pulse(t, place, width) / width
@@ -51,7 +58,7 @@ def test_no_pulse_is_stepped_over(seed, is_clock):
     )
 
 
-@pytest.mark.parametrize("seed", seeds(14, 3))
+@pytest.mark.parametrize("seed", seeds(18, 3))
 def test_no_verdict_comes_before_the_last_pulse(seed):
     (pulse, place, width), (x, t, area) = draw(seed), named("x t area")
     width = min(width, 1e-4)
@@ -118,6 +125,24 @@ def test_periodic_forcing_against_scipy():
         return solve_ivp(rates, (0, 30), [0, 0], "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
 
     assert_last_state(mc.Problem(x=[x, v], p=p, t=t, ode=ode, **keywords), exact)
+
+
+def test_two_pulses_in_one_argument():
+    x, t, p = named("x t p")
+    ode = p * ca.exp(-(((t - 30) * (t - 30.5) / 1e-4) ** 2))
+    problem = mc.Problem(
+        x=x, p=p, t=t, ode=ode, initial=0, nominal=[1], recovery=to_horizon(x, 500)
+    )
+    assert mc.simulate(problem).x[-1] == pytest.approx([4e-4 * np.pi**0.5], rel=1e-5)
+
+
+def test_the_tail_of_a_burst_is_no_motion():
+    x, t, p = named("x t p")
+    ode = p * ca.sin(1e4 * (t - 40)) ** 2 * ca.exp(-(((t - 40) / 1e-3) ** 2))
+    problem = mc.Problem(
+        x=x, p=p, t=t, ode=ode, initial=0, nominal=[1], recovery=to_horizon(x, 500)
+    )
+    assert mc.simulate(problem).x[-1] == pytest.approx([5e-4 * np.pi**0.5], rel=1e-5)
 
 
 def test_the_gust():
