@@ -336,11 +336,7 @@ def _check_numbers(given: dict[str, Any]) -> dict[str, Any]:
 def _check_text(given: dict[str, Any]) -> dict[str, Any]:
     found = {}
     for key in ("names", "state_names", "notes"):
-        texts = [given[key]] if isinstance(given[key], str) else given[key]
-        texts = () if texts is None else texts
-        if not np.iterable(texts) or not all(isinstance(text, str) for text in texts):
-            raise ValueError(f"{key} must be a list of strings, not {texts!r}")
-        found[key] = tuple(map(str, texts))
+        found[key] = _texts(key, given[key])
     for key, letter in (("names", "p"), ("state_names", "x")):
         names = found[key] = found[key] or _symbol_names(given[letter], letter)
         if len(names) != given[letter].numel():
@@ -349,6 +345,15 @@ def _check_text(given: dict[str, Any]) -> dict[str, Any]:
         if times > 1:
             raise ValueError(f"{key} must be distinct, but {name!r} appears {times} times")
     return found
+
+
+def _texts(name: str, given: Any) -> tuple[str, ...]:
+    if given is None or isinstance(given, str):
+        return () if given is None else (str(given),)
+    texts = tuple(given) if np.iterable(given) else None  # a generator can be read only once
+    if texts is None or not all(isinstance(text, str) for text in texts):
+        raise ValueError(f"{name} must be a list of strings, not {given!r}")
+    return tuple(map(str, texts))
 
 
 def _symbol_names(symbols: Expression, letter: str) -> tuple[str, ...]:

@@ -140,3 +140,9 @@ def test_numbers_may_be_dm_and_before_a_list():
     problem = smib_as_dae()
     listed = problem.replace(before=[problem.ode[0], problem.ode[1]], nominal=ca.DM([1.9, 1.3]))
     assert mc.simulate(listed).recovered
+
+
+def test_names_and_notes_may_come_from_a_generator():
+    texts = {"names": ("gain", "load"), "notes": ("rough data",)}
+    problem = mc.Problem(**GOOD | {key: iter(value) for key, value in texts.items()})
+    assert (problem.names, problem.notes) == tuple(texts.values())
