@@ -130,9 +130,11 @@ class Runs:
             raise open_verdict(run.verdict, "at the nominal point")
         return run
 
-    def nearest_unrecovered(self) -> Array | None:
-        """Return the nearest value that did not recover, whether it is lost or open."""
+    def nearest_unrecovered(self, ahead: Array | None = None) -> Array | None:
+        """Return the nearest value that is lost or open; given a direction, of those `ahead`."""
         found = [p for p, _ in self._unrecovered_runs.values()]
+        if ahead is not None:
+            found = [p for p in found if (p - self.space.nominal) @ ahead > 0]
         return min(found, key=self.space.distance, default=None)
 
     def nearest_lost(self) -> Array | None:

@@ -102,17 +102,29 @@ def require_closest(oracle: Oracle, answer: Candidate) -> None:
     _require_none_nearer(oracle, answer, (1 - oracle.tol) * space.distance(p))
 
 
-def _unrecovered_within(oracle: Oracle, answer: Candidate, radius: float) -> Run | None:
+def require_first(oracle: Oracle, answer: Candidate, direction: Array) -> None:
+    """Fail if a value before the answer on its ray is lost. One behind the nominal value may be."""
+    if distance := oracle.space.distance(answer.inside.p):
+        oracle.runs.reporter.stage("scanning the answer's ray")
+        scan_answer(oracle.runs, answer.inside, answer.outside)
+        _require_none_nearer(oracle, answer, (1 - oracle.tol) * distance, direction)
+
+
+def _unrecovered_within(
+    oracle: Oracle, answer: Candidate, radius: float, ahead: Array | None = None
+) -> Run | None:
     """Return the nearest run within a radius that does not recover at the answer's accuracy."""
     runs = oracle.runs
-    while (p := runs.nearest_unrecovered()) is not None and oracle.distance(p) < radius:
+    while (p := runs.nearest_unrecovered(ahead)) is not None and oracle.distance(p) < radius:
         if not (run := runs.run(p, answer.inside.rtol)).recovered:
             return run
     return None
 
 
-def _require_none_nearer(oracle: Oracle, answer: Candidate, radius: float) -> None:
-    if (run := _unrecovered_within(oracle, answer, radius)) is None:
+def _require_none_nearer(
+    oracle: Oracle, answer: Candidate, radius: float, ahead: Array | None = None
+) -> None:
+    if (run := _unrecovered_within(oracle, answer, radius, ahead)) is None:
         return
     margin, nearer = oracle.distance(answer.inside.p), oracle.distance(run.p)
     if run.lost:

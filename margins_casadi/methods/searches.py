@@ -154,7 +154,8 @@ def boundary_point(
     """Find the recovery boundary on a ray from the nominal value.
 
     The safeguarded method returns the first crossing that it finds on the ray. The paper's
-    applies Newton's method to G until G is at most `epsilon`.
+    applies Newton's method to G until G is at most `epsilon`, and ends as ``not_closest`` if
+    that has stepped over a loss.
 
     Parameters
     ----------
@@ -190,7 +191,9 @@ def boundary_point(
         if isinstance(chosen, Safeguarded):
             return [first_on_ray(oracle, way, chosen)]
         iterations = paper.Iterations(oracle, chosen)
-        return [iterations.with_evidence(*iterations.on_ray(way), way)]
+        found = iterations.with_evidence(*iterations.on_ray(way), way)
+        confirmation.require_first(oracle, found, way)
+        return [found]
 
     return call.result(search, error_on_fail)
 
@@ -273,9 +276,8 @@ def trace_boundary(
             walk = trace.paper_walk(iterations, end, step_from(end.p))
             return trace.trace(oracle, trace.Mark(end.p, None, history), walk, max_points)
         if way is None:
-            start = safeguarded.closest_points(oracle, replace(chosen, starts=chosen.starts or 1))[
-                0
-            ]
+            local = replace(chosen, starts=chosen.starts or 1)
+            start = safeguarded.closest_points(oracle, local)[0]
         else:
             start = first_on_ray(oracle, way, chosen)
         walk = trace.safeguarded_walk(oracle, start, step_from(start.inside.p))

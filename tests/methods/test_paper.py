@@ -2,8 +2,10 @@
 
 from itertools import pairwise
 
+import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from systems import SMIB_MARGIN, failure, no_boundary, parabola, smib, smib_recovers, threshold
 
 import margins_casadi as mc
@@ -90,3 +92,35 @@ def test_it_says_when_it_runs_out_of_iterations_or_jams():
 def test_it_never_reports_the_boundary_behind_it():
     result = failure(mc.boundary_point, smib(), [0, -1], method="paper", epsilon=1e-3)
     assert "behind" in result.message
+
+
+def kicked(kick):
+    """A state that is lost if `kick(p)` puts it above 1."""
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    return mc.Problem(x=x, p=p, ode=-x * (1 - x), initial=kick(p), equilibrium=[0], nominal=[0])
+
+
+@pytest.mark.parametrize(("middle", "width"), [(0.3, 0.03), (0.5, 0.05), (0.2, 0.02)])
+def test_newton_that_steps_over_a_lost_stretch_has_no_answer(middle, width):
+    def kick(p):
+        return 0.6 + 0.4 * p + 0.5 * ca.exp(-(((p - middle) / width) ** 2))
+
+    result = failure(mc.boundary_point, kicked(kick), method="paper")
+    assert result.status == "not_closest"
+    assert result.point[0] == pytest.approx(1, rel=1e-3)
+    assert brentq(lambda p: kick(p) - 1, 0, middle) < result.outside[0] < middle + 2 * width
+
+
+def test_a_loss_behind_the_nominal_value_is_not_on_the_ray():
+    problem = kicked(lambda p: 0.6 + 0.4 * p + 2 * ca.exp(-(((p + 0.3) / 0.03) ** 2)))
+
+    class Looks:
+        def search(self, oracle):
+            assert not oracle.simulate([-0.3]).recovered
+            seen.extend(oracle.runs.nearest_unrecovered(np.array([way])) for way in (1, -1))
+            return [1.0]
+
+    seen = []
+    assert failure(mc.safety_margin, problem, method=Looks()).status == "not_closest"
+    assert seen == [None, [-0.3]]
+    assert mc.boundary_point(problem, method="paper").margin == pytest.approx(1, rel=1e-4)
