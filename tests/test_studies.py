@@ -174,6 +174,12 @@ def test_npcc(study):
     assert row["margin"] < 0.2065 / 0.15 - 1  # ANDES' clearing time alone
 
 
+@pytest.mark.slow
+def test_limiters(study):
+    (row,) = study("limiters")("limiters")
+    assert row["w = 0.001"] == pytest.approx(494.4, rel=2e-3)  # from ANDES, whose limits are sharp
+
+
 def test_tables_in_the_docs_are_refreshed(tmp_path):
     common.Output(tmp_path / "studies").table("t", [{"a": 0.5}])
     (tmp_path / "page.md").write_text("<!-- table: t -->\n| old |\n\nkept\n")
