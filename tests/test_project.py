@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import margins_casadi as mc
+from margins_casadi.cli.wording import _CURES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -88,6 +89,17 @@ def test_thresholds_have_names():
     bare = [ast.unparse(node) for node in comparisons for _ in bare_numbers(node)]
     assert len(comparisons) > 300
     assert len(bare) <= 15, bare
+
+
+def test_every_cure_that_the_command_rewords_is_in_some_message():
+    def text(node):
+        if isinstance(node, ast.JoinedStr):
+            return "".join(map(text, node.values))
+        return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else "?"
+
+    trees = [ast.parse(path.read_bytes()) for path in CORE]
+    messages = "\n".join(text(node) for tree in trees for node in ast.walk(tree))
+    assert [pattern for pattern in _CURES if not re.search(pattern, messages)] == []
 
 
 def test_imports_point_one_way():

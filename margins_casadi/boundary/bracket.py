@@ -26,6 +26,18 @@ _MOST_OPEN_RUNS = 8
 _FEWEST_FLOATS = 4
 # A crossing may span a run without a verdict, if that leaves it at most this many widths wide.
 _WIDEST_SPAN = 1.5
+# Limits on the trials to reach a distance, to come back inside, and to narrow a bracket; and on
+# the rounds of narrowing, and of confirming.
+_MOST_STRIDES, _MOST_RETREATS, _MOST_CUTS, _MOST_ROUNDS, _MOST_CHECKS = 400, 60, 200, 40, 5
+# One round, which has one tolerance, narrows a bracket by this factor at most.
+_ROUND = 1000
+# A run without a verdict is passed by this share of the width. The next cut is off the middle,
+# where a symmetric model would have another.
+_JUST_PAST, _OFF_MIDDLE = 0.4, 0.55
+# The check at the end allows the tolerance of a bracket this many times as wide.
+_CHECKED_LEEWAY = 30
+# Each side stands this share of the width from the middle, and less where the path bends.
+_HALF_WIDTH, _DRAWN_IN = 0.49, 0.9
 
 
 @dataclass(frozen=True)
@@ -55,7 +67,7 @@ class Path:
             return space.distance(self.at(s)) - distance
 
         s = min(1.0, self.end)
-        for _ in range(400):
+        for _ in range(_MOST_STRIDES):
             if excess(s) >= 0:
                 root = brentq(excess, 0, s, xtol=SMALLEST, rtol=1e-9, maxiter=500, disp=False)
                 return float(root)
@@ -183,7 +195,7 @@ class Bracket:
                     return False
                 s, spread = min(s + spread, limit), 3 * spread
                 self.probe(s, rtol)
-        for _ in range(60):
+        for _ in range(_MOST_RETREATS):
             if self.low:
                 return True
             s, spread = max(self.high - spread, self.high / 4), 3 * spread
@@ -204,7 +216,7 @@ class Bracket:
     def narrow(self, width: float, rtol: float) -> Crossing:
         """Shrink the bracket to `width`."""
         guide = estimates.Guide()
-        for _ in range(200):
+        for _ in range(_MOST_CUTS):
             low, high = self.low, self.high
             gap, open_runs = self.gap(low, high), self._open_runs()
             is_unresolved = high - low < _FEWEST_FLOATS * np.spacing(high)
@@ -212,11 +224,11 @@ class Bracket:
                 break
             if high in open_runs:
                 # A run exactly on the boundary never ends, so look for a loss just past it.
-                past = min(high + 0.4 * width * (high - low) / gap, self.path.end)
+                past = min(high + _JUST_PAST * width * (high - low) / gap, self.path.end)
                 if len(open_runs) == 1 and self.probe(past, rtol).lost:
                     del self.probes[high]
                     continue
-                s = low + 0.55 * (high - low)
+                s = low + _OFF_MIDDLE * (high - low)
             else:
                 s = guide.next(self.probes, low, high, width * (high - low) / gap)
             self.probe(s, rtol)
@@ -234,11 +246,11 @@ class Bracket:
 
         `leeway` loosens the integrator, for a bracket that will be checked later.
         """
-        for _ in range(40):
+        for _ in range(_MOST_ROUNDS):
             far = self.path.at(self.high)
             near, distance = self.space.distance(self.path.at(self.low)), self.space.distance(far)
             # The tolerance follows the width, so that early runs are cheap.
-            width = max(share * near, self.gap(self.low, self.high) / 1000)
+            width = max(share * near, self.gap(self.low, self.high) / _ROUND)
             width = width if near > distance - near else distance / 4
             crossing = self.narrow(width, self.runs.rtol_for(leeway * width, far))
             if width <= share * near:
@@ -253,18 +265,17 @@ def confirm(bracket: Bracket, width: float) -> Crossing:
     from it, so that any other accurate integrator agrees with both.
     """
     runs, path, nearest = bracket.runs, bracket.path, bracket.probes[bracket.high]
-    # The check at the end allows a looser tolerance than other brackets of this width get.
-    rtol = min(runs.rtol_for(30 * width, nearest.p), nearest.rtol)
-    for _ in range(5):
+    rtol = min(runs.rtol_for(_CHECKED_LEEWAY * width, nearest.p), nearest.rtol)
+    for _ in range(_MOST_CHECKS):
         crossing = bracket.narrow(width / 3, rtol)
         crossing.require_loss()
         gap = bracket.gap(crossing.low, crossing.high)
         if not 0 < gap <= width:
             break
         rate = (crossing.high - crossing.low) / gap
-        middle, half = (crossing.low + crossing.high) / 2, 0.49 * width * rate
+        middle, half = (crossing.low + crossing.high) / 2, _HALF_WIDTH * width * rate
         while bracket.gap(max(middle - half, 0), min(middle + half, path.end)) > width:
-            half *= 0.9
+            half *= _DRAWN_IN
         low, high = max(middle - half, 0.0), min(middle + half, path.end)
         tighter = max(rtol / TIGHTER, TIGHTEST_RTOL)
         bracket = Bracket(runs, path)

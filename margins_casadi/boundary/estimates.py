@@ -23,6 +23,8 @@ _MOST_MISSES = 3
 # In widths: a bracket this narrow needs one more bisection at most, and an estimate this near its
 # own side can be passed by the last run.
 _NEARLY_DONE, _WITHIN_REACH = 2.0, 0.7
+# A run goes this share of the way to an estimate, and the last that share of a width.
+_APPROACH, _LAST_RUN = 0.88, 0.98
 
 
 def from_dwell_times(runs: Mapping[float, Run], low: float) -> float | None:
@@ -77,8 +79,8 @@ class Guide:
         gap = abs(guess - near)
         self._last = guess, 0.5 * gap
         # Stay on the side that gave the estimate, until one run on the other ends the search.
-        advance = 0.88 * gap
+        advance = _APPROACH * gap
         if gap < _WITHIN_REACH * width:
-            advance, self._last = 0.98 * width, (np.inf, 0.0)
+            advance, self._last = _LAST_RUN * width, (np.inf, 0.0)
         s = near + side * advance
         return s if low < s < high else middle

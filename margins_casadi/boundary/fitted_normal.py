@@ -17,6 +17,8 @@ _TWO_SIDED = 3
 _LEAST_CONTRADICTION = 4e-3
 # A contradiction must also be this many times the bend between the two sides, or it is a corner.
 _BENDS = 3.0
+# The crossings that are fitted lie within this angle of the ray.
+_WIDEST_TILT = 0.03
 
 
 def normal_from_crossings(runs: Runs, crossing: Crossing) -> Array:
@@ -35,7 +37,7 @@ def _tilted(runs: Runs, crossing: Crossing, tilt: Array) -> Array:
     space, p = runs.space, crossing.point
     width = space.length(crossing.outside - p) / space.distance(p)
     # The error of the slope is width / reach from the brackets, and reach from the curvature.
-    reach = min(width**0.5, 0.03)
+    reach = min(width**0.5, _WIDEST_TILT)
     aim = space.clip(p + reach * space.distance(p) * space.unwhiten(tilt))
     bracket = Bracket(runs, Path.ray(space, aim - space.nominal, slide=True))
     found = bracket.enclose(1.0, reach if tilt.any() else width, crossing.inside_run.rtol, 2.0)

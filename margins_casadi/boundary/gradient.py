@@ -20,7 +20,7 @@ from margins_casadi.boundary.normal import normal_from_sensitivities
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Reporter
 from margins_casadi.boundary.runs import Runs
-from margins_casadi.boundary.space import Space, generic
+from margins_casadi.boundary.space import Space, generic_direction
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.simulation.run import Run
 from margins_casadi.slicing import Slice
@@ -121,7 +121,7 @@ class Gradients:
             return False
         if not self._runs.simulator.model.may_hide_a_switch:
             return True
-        change = self._sizes * generic(normal.size, 3)
+        change = self._sizes * generic_direction(normal.size, 3)
         change[cut.varied] = 0
         terms = -normal * change / (normal @ line.step)
         return bool(abs(line.shift(change) - terms.sum()) <= _AGREES * np.abs(terms).sum())

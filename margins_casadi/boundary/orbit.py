@@ -26,6 +26,8 @@ _COLLAPSED = _LEAST_EXTENT / 2
 _MOST_POINTS = 600
 # A planar run is followed backwards in this many pieces, each as long as it took to be decided.
 _BACKWARD_PIECES = 6
+# Newton's method converges in far fewer steps, if the guess is near an orbit.
+_MOST_NEWTON_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Shooting:
     def _converged(self, point: Array, period: float) -> Orbit | None:
         nx, sizes, point = self._chart.nx, self._sizes, point.copy()
         nudges = np.eye(nx, point.size) * _DIFFERENCE * sizes[:, None]
-        for _ in range(12):
+        for _ in range(_MOST_NEWTON_STEPS):
             path = self._motion(point, period)
             if np.ptp(path[:, :nx] / sizes, axis=0).max() < _COLLAPSED:
                 return None  # an equilibrium closes at any period

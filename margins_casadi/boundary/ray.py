@@ -23,6 +23,14 @@ _PROPORTIONAL = 0.98
 _FAR, _FURTHEST = 1e4, 1e9
 # A parameter on a bound aims this many times as far, so that it stays there along the ray.
 _OVERSHOOT = 1.5
+# A first step of unknown size is cut by this factor, at most so often.
+_CUT, _MOST_CUTS = 8, 12
+# A ray is narrowed anew for at most this many earlier losses.
+_MOST_LOSSES = 20
+# A parameter is on a bound if it agrees with it to this share.
+_ON_BOUND = 1e-12
+# The tolerance near a guess resolves this part of its first step, or else the bracket's width.
+_STEP_PARTS = 300
 # A lead from an earlier search is followed out to this multiple of its expected distance.
 LEAD_REACH = 3.0
 
@@ -39,10 +47,10 @@ def first_radius(runs: Runs, direction: Array, bracket: Bracket | None = None) -
         return radius
     # Nothing tells the parameters' units, so come in until the response is simply proportional.
     first = radius = _FIRST_SHARE * space.length(direction / np.linalg.norm(direction))
-    for _ in range(12):
+    for _ in range(_MOST_CUTS):
         if _is_proportional(runs, direction, radius, bracket):
             return radius
-        radius /= 8
+        radius /= _CUT
     return first
 
 
@@ -87,7 +95,7 @@ def go_out(runs: Runs, direction: Array, *, slide: bool) -> Bracket:
 
 def first_crossing(bracket: Bracket) -> Crossing:
     """Return a coarse crossing with no loss found before it, once some run has not recovered."""
-    for _ in range(20):
+    for _ in range(_MOST_LOSSES):
         bracket.come_back(np.inf)
         crossing = bracket.narrow_relative(COARSE, leeway=3)
         if not scan(bracket, crossing.low):
@@ -102,7 +110,7 @@ def sliding(space: Space, direction: Array) -> Path:
 
 def towards(space: Space, p: Array) -> Path:
     """Return the ray through a value other than the nominal one, which keeps its active bounds."""
-    is_active = np.isclose(p, space.lower, 1e-12, 0) | np.isclose(p, space.upper, 1e-12, 0)
+    is_active = np.isclose(p, space.lower, _ON_BOUND, 0) | np.isclose(p, space.upper, _ON_BOUND, 0)
     return sliding(space, (p - space.nominal) * np.where(is_active, _OVERSHOOT, 1))
 
 
@@ -131,7 +139,7 @@ def crossing_near(
         return None  # the bounds leave no room
     beyond = path.reach(space, guess.distance * (1 + max(guess.spread, 0.9 * width)))
     step = max(beyond - s, width * s / 2)
-    rtol = runs.rtol_for(max(width, step / s / 300) * guess.scale, guess.p)
+    rtol = runs.rtol_for(max(width, step / s / _STEP_PARTS) * guess.scale, guess.p)
     if not bracket.enclose(s, step, rtol, path.reach(space, furthest)):
         return None
     return bracket.narrow_relative(width)

@@ -14,6 +14,7 @@ from margins_casadi.boundary.budget import Budget
 from margins_casadi.boundary.failure import Failure, open_verdict
 from margins_casadi.boundary.progress import Reporter, logger
 from margins_casadi.boundary.space import Space
+from margins_casadi.model.numeric import power_of_ten
 from margins_casadi.recovery.simulator import DEFAULT_RTOL, Simulator
 from margins_casadi.results import Iteration, Status
 from margins_casadi.simulation.run import Run, Verdict
@@ -63,9 +64,7 @@ class Runs:
         size = max(self.space.length(p), self.space.distance(p), SMALLEST)
         # A parameter's own size is the best guess of the change that matters to the states.
         size /= max(int(np.count_nonzero(p)), 1) ** 0.5
-        wanted = max(_ERROR_SHARE * width / size, _TIGHTEST_GUESS)
-        # Each tolerance needs an integrator of its own, so only powers of ten are used.
-        wanted = 10.0 ** np.floor(np.log10(wanted) + 1e-9)
+        wanted = power_of_ten(max(_ERROR_SHARE * width / size, _TIGHTEST_GUESS))
         if wanted < _FINE_RTOL:
             wanted = max(wanted / self.caution, _TIGHTEST_BRACKET)
         loosest = _LOOSEST_TO_SETTLE if self.simulator.model.settles else _LOOSEST

@@ -23,6 +23,14 @@ _LEAST_PEAK = 0.01
 _NARROWEST_PEAK = 1e-3
 # Each run of the scan for layers is this many times nearer to the boundary than the last.
 _LAYER_RATIO = 2.0
+# Peaks are followed for at most this many rounds.
+_MOST_ROUNDS = 8
+# Where there are limits, the distance strayed has this weight beside the slack that is spent.
+_STRAYING = 0.1
+# The model's dependence on the path is sampled at so many places, and its sharpest turns are run.
+_PLACES, _MOST_TURNS = 161, 12
+# A loss is believed once a run with this much more accuracy agrees.
+_RECHECK = 1000
 # The boundary is too tangled if this many answers in turn have a lost value nearer still.
 MOST_RECHECKS = 12
 
@@ -49,7 +57,7 @@ def scan_peaks(bracket: Bracket, until: float) -> bool:
 
     Runs deviate more as they near a boundary, so a peak can mark a gap that was stepped over.
     """
-    for _ in range(8):
+    for _ in range(_MOST_ROUNDS):
         places = sorted(s for s in bracket.probes if s <= until)
         score = deviation_score([bracket.probes[s] for s in places])
         peaks = [
@@ -101,23 +109,23 @@ def deviation_score(runs: list[Run]) -> Array:
     if runs[0].approach is None:
         return np.asarray(score)
     spent = [1 - run.approach.share if run.approach else 0.0 for run in runs]
-    return np.asarray(spent + 0.1 * score)
+    return np.asarray(spent + _STRAYING * score)
 
 
 def _turning_points(bracket: Bracket, until: float) -> list[float]:
     """Return where the initial state, a duration or a rate of change has a sharp extremum."""
-    places, model = np.linspace(0, until, 161), bracket.runs.simulator.model
+    places, model = np.linspace(0, until, _PLACES), bracket.runs.simulator.model
     values = np.array([model.signature(bracket.path.at(s)) for s in places])
     values = values[:, np.isfinite(values).all(axis=0)]
     slopes = np.diff(values, axis=0)
     slopes[np.abs(slopes) <= _ROUNDING * np.abs(values).max(axis=0)] = 0
     turns = (slopes[:-1] * slopes[1:] < 0) * np.abs(np.diff(slopes, axis=0))
     sharpness = (turns / (np.ptp(values, axis=0) + SMALLEST)).max(axis=1, initial=0)
-    sharpest = np.argsort(-sharpness)[:12]
+    sharpest = np.argsort(-sharpness)[:_MOST_TURNS]
     return [float(places[i + 1]) for i in sharpest if sharpness[i] > _LEAST_SHARPNESS]
 
 
 def _fails(bracket: Bracket, s: float, until: float) -> bool:
     # A loose run may misjudge a value that is close to the boundary.
     rtol = bracket.runs.loose_rtol(bracket.path.at(until))
-    return not bracket.probe(s, rtol).recovered and not bracket.probe(s, rtol / 1000).recovered
+    return not bracket.probe(s, rtol).recovered and not bracket.probe(s, rtol / _RECHECK).recovered

@@ -31,6 +31,8 @@ _ABRUPT = 10.0
 _MOST_REFINEMENTS = 5
 # A state that moves by this many times its size between two rows is escaping.
 _ESCAPING = 2.0
+# A gap is noise below this share of a state's scale, or that many times the integrator's tolerance.
+_ROUNDING, _TOLERANCES = 1e-6, 1e3
 
 # Gives the differences of two states, or of rows of them, as shares of the sizes.
 Gaps = Callable[[Array, Array], Array]
@@ -81,9 +83,8 @@ def separation_point(simulator: Simulator, inside: Run, outside: Run) -> tuple[i
         sizes = np.maximum(sizes, simulator.nominal_scales.excursion[:nx])
     # Nor is the integrator's error, or rounding error, any sign of parting.
     errors = np.max([it.frame.scale for it in inside.phases[-1].segments], axis=0)
-    sizes = np.maximum(
-        sizes, np.maximum(1e-6 * inside.phases[-1].scale, 1e3 * inside.rtol * errors)[kept]
-    )
+    noise = np.maximum(_ROUNDING * inside.phases[-1].scale, _TOLERANCES * inside.rtol * errors)
+    sizes = np.maximum(sizes, noise[kept])
     shares = apart[_comparable(inside, outside)] / sizes
     row = int(np.argmax(shares.max(axis=1) >= _parting(shares)))
     return row, int(np.argmax(shares[row])), sizes

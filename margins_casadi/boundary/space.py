@@ -110,6 +110,6 @@ def unit(vector: Array) -> Array:
     return np.asarray(vector / (np.linalg.norm(vector) or 1))
 
 
-def generic(size: int, seed: int) -> Array:
+def generic_direction(size: int, seed: int) -> Array:
     """Return a fixed direction that no model's symmetry singles out."""
     return unit(np.random.default_rng(seed).standard_normal(size))

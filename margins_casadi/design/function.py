@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from margins_casadi import _checks as check
+from margins_casadi._callbacks import ColumnCallback
 from margins_casadi._checks import Array
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.design.disturbance import Disturbance
@@ -16,9 +17,6 @@ from margins_casadi.methods.searches import complete_options, search_for
 from margins_casadi.problem import Problem, require_problem
 from margins_casadi.results import Result
 from margins_casadi.slicing import matching
-
-# A graph holds no reference to a callback in it, so each is kept here.
-_CALLBACKS: list[ca.Callback] = []
 
 
 def margin_function(
@@ -73,51 +71,21 @@ def margin_function(
     return _MarginFunction(Surface(Disturbance(problem, names, options), jobs, progress))
 
 
-class _Derivative(ca.Callback):
+class _Derivative(ColumnCallback):
     """The margin, its gradient or its Hessian, by the `order` of the derivative."""
 
     def __init__(self, surface: Surface, order: int) -> None:
-        super().__init__()
-        self._surface, self._order = surface, order
         each: list[Callable[[Array], Any]] = [surface.margin, surface.gradient, surface.hessian]
-        self._value, self._is_last = each[order], order == len(each) - 1
-        self.construct(self._value.__name__, {})
-        _CALLBACKS.append(self)
-
-    def get_name_in(self, *_: Any) -> str:
-        return "values"
-
-    def get_name_out(self, *_: Any) -> str:
-        return self._value.__name__
-
-    def get_sparsity_in(self, *_: Any) -> ca.Sparsity:
-        return ca.Sparsity.dense(self._surface.size, 1)
-
-    def get_sparsity_out(self, *_: Any) -> ca.Sparsity:
-        size = self._surface.size
-        return ca.Sparsity.dense(size if self._order else 1, size if self._is_last else 1)
-
-    def eval(self, arguments: Any) -> Any:
-        return [ca.DM(self._value(ca.densify(ca.DM(arguments[0])).full().ravel()))]
-
-    def call(self, arguments: Any, *more: Any) -> Any:
-        """Evaluate at numbers directly, so that Ctrl-C and a user's exception stay themselves."""
-        if isinstance(arguments, list | tuple) and len(arguments) == 1:
-            (given,) = arguments
-            parts = given if isinstance(given, list | tuple) else [given]
-            is_symbolic = any(isinstance(it, ca.SX | ca.MX) for it in parts)
-            if not is_symbolic and ca.DM(given).numel() == self._surface.size:
-                return self.eval(arguments)
-        return super().call(arguments, *more)
+        self._surface, self._order, self._is_last = surface, order, order == len(each) - 1
+        size = surface.size
+        shape = (size if order else 1, size if self._is_last else 1)
+        super().__init__(each[order].__name__, each[order], "values", size, shape)
 
     def has_jacobian(self, *_: Any) -> bool:
         return not self._is_last
 
-    def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
-        values = ca.MX.sym("values", self._surface.size)
-        out = ca.MX.sym("out", ca.Sparsity(*self.size_out(0)))
-        jacobian = _Derivative(self._surface, self._order + 1)(values).T
-        return ca.Function(name, [values, out], [jacobian], inputs, outputs, options)
+    def derivative(self, column: ca.MX) -> Any:
+        return _Derivative(self._surface, self._order + 1)(column).T
 
 
 class _MarginFunction(_Derivative):

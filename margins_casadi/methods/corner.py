@@ -43,6 +43,13 @@ _OVERSHOT, _WIDTHS = 5.0, 2.0
 _SHARPER = 0.5
 # The runs past a tip go this many times as far as its planes may be from it.
 _PAST = 3.0
+# A face is close to the tip within this many times the root of tol, and at least so many tol.
+# It would need a curvature of 1000 to misplace the tip by tol.
+_CLOSE, _CLOSE_TOLS = 0.03, 10
+# A plane is believed this many step lengths from the iterate.
+_BELIEVED = 10
+# A trial's bracket resolves this share of its gain. One that fails cuts the step to that share.
+_RESOLVED, _SHRINKING = 0.05, 0.7
 
 # The iterate is a bracketed tip; or has left the place, so the SQP may go on; or is neither.
 Ending = Literal["tip", "left", "jammed"]
@@ -66,8 +73,7 @@ class Corner:
         self._oracle, self._runs, self._space, self.best = oracle, oracle.runs, oracle.space, best
         self._bundle, self._radius = [*others, best], _FIRST_RADIUS
         self._axis, self._sharpness = self._bisector([best])
-        # Faces this close to the tip would need a curvature of 1000 to misplace it by tol.
-        self._bracketed = max(0.03 * oracle.tol**0.5, 10 * oracle.tol)
+        self._bracketed = max(_CLOSE * oracle.tol**0.5, _CLOSE_TOLS * oracle.tol)
         self.blocked: Crossing | None = None
 
     def settle(self, improved: Callable[[TangentPlane], None]) -> Ending:
@@ -116,7 +122,7 @@ class Corner:
     @property
     def _reach(self) -> float:
         """How far from the iterate a plane is believed."""
-        return 10 * self._radius
+        return _BELIEVED * self._radius
 
     def _apart(self, plane: TangentPlane) -> float:
         return self._space.length(plane.p - self.best.p) / self.best.distance
@@ -187,14 +193,14 @@ class Corner:
         length = space.length(tip - best.p) / best.distance
         share = min(self._radius / length, 1.0) if length else 1.0
         target, gain = best.p + share * (tip - best.p), max(share * gap, 0.0)
-        width = float(np.clip(0.05 * gain, self._finest, WIDEST))
+        width = float(np.clip(_RESOLVED * gain, self._finest, WIDEST))
         trial = self._land(target, max(gain / 2, best.width), width)
         if trial is not None and self._improves(trial):
             self._radius = max(self._radius, min(2 * share * length, _FIRST_RADIUS))
             return trial
         if trial is None or self._apart(trial) > _OVERSHOT * share * length + _WIDTHS * best.width:
             self._round_spike(target, width)
-        self._radius = max(0.7 * min(self._radius, 3 * length), self._bracketed)
+        self._radius = max(_SHRINKING * min(self._radius, 3 * length), self._bracketed)
         return None
 
     def _draw_in(self, far: TangentPlane) -> TangentPlane | None:

@@ -20,7 +20,7 @@ from margins_casadi.methods import screening, starts
 from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.outward import first_plane
 from margins_casadi.methods.rehearsal import Rehearsals
-from margins_casadi.methods.sqp import WIDEST, TangentPlane
+from margins_casadi.methods.sqp import RESOLVED, WIDEST, TangentPlane
 
 # In margins so far: how far out a start is tested, and how far one is followed that is the
 # user's or unexplored. A face beyond the first seldom curves in to win.
@@ -105,7 +105,7 @@ class MultiStart:
         """Descend from the boundary near a lead. One that leads nowhere is passed over."""
         oracle, path = self._oracle, towards(self._space, lead.p)
         # A lead that has hardly moved may be the answer, as one parameter's always is.
-        width = 0.1 * lead.spread**2 if self._space.m > 1 else 0.0
+        width = RESOLVED * lead.spread**2 if self._space.m > 1 else 0.0
         width = float(np.clip(width, oracle.tol / 3, WIDEST))
         with suppress(Failure):
             furthest = LEAD_REACH * max(lead.distance, lead.scale)

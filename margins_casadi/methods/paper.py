@@ -18,6 +18,7 @@ from margins_casadi.boundary.g_value import GValue
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.space import unit
 from margins_casadi.methods.candidate import Candidate
+from margins_casadi.model.numeric import power_of_ten
 from margins_casadi.results import Iteration, Status
 from margins_casadi.simulation.run import Run
 
@@ -42,6 +43,8 @@ _FALL = 1e-2
 _BELOW_TARGET = 1 / 3
 # A value is looked for that is lost at these multiples of G / |DG| beyond the answer.
 _BEYOND = (1.5, 4, 16)
+# A step is stopped by the bounds if not even this share of it is within them.
+_SLIVER = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,8 +105,8 @@ class Iterations:
 
     def _rtol_for(self, share: float) -> float:
         """Return the integrator's tolerance: the user's, or a power of ten up to `share`."""
-        wanted = 10.0 ** np.floor(np.log10(np.clip(share, *_RTOLS)) + 1e-9)
-        return self.oracle.runs.simulator.settings.rtol or float(wanted)
+        wanted = power_of_ten(np.clip(share, *_RTOLS))
+        return self.oracle.runs.simulator.settings.rtol or wanted
 
     def _tighten(self, here: Iterate) -> None:
         """Make the integrator's error small beside the G that the next iterates will have."""
@@ -126,9 +129,8 @@ class Iterations:
             target = self.oracle.project(here.dg, on_plane)
             step, distance = self.space.length(target - here.p), self.space.distance(here.p)
             allowed = _ON_TARGET * self.epsilon + _NOISE * self.start.g
-            return target, step <= self.oracle.tol * distance and abs(
-                here.g - self.epsilon
-            ) <= allowed
+            is_on_target = abs(here.g - self.epsilon) <= allowed
+            return target, is_on_target and step <= self.oracle.tol * distance
 
         end, history = self.backtrack(self.start, sqp)
         return self.with_evidence(end, history, self.steepest(end))
@@ -259,7 +261,7 @@ class Iterations:
             )
 
     def _jammed(self, here: Iterate, target: Array) -> Failure:
-        is_free = self.space.contains(here.p + 1e-3 * (target - here.p))
+        is_free = self.space.contains(here.p + _SLIVER * (target - here.p))
         why = "are halved to nothing" if self._method.backtrack else "may not be halved"
         return Failure(
             Status.JAMMED,

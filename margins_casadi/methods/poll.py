@@ -9,7 +9,7 @@ from margins_casadi._checks import Array, Mask
 from margins_casadi.boundary.bracket import Bracket, Crossing
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import sliding
-from margins_casadi.boundary.space import Space, generic, unit
+from margins_casadi.boundary.space import Space, generic_direction, unit
 
 # In radians: wide enough for a curvature to outweigh tol, and narrow enough to stay on one face.
 _WIDE_TILT = 0.1
@@ -20,6 +20,8 @@ _NARROW_TILT = _WIDE_TILT / 2
 _DEPTH, _LEAST_DEPTH = 3.0, 3e-5
 # With a switch in the model, the normal is tested in up to this many directions.
 _MOST_TESTED = 8
+# Curvatures that agree to this are equal.
+_TIE = 1e-3
 
 
 def poll(oracle: Oracle, p: Array, normal: Array, free: Mask, hessian: Array) -> Crossing | None:
@@ -52,6 +54,6 @@ def poll(oracle: Oracle, p: Array, normal: Array, free: Mask, hessian: Array) ->
 
 def _flattest(space: Space, tangents: Array, hessian: Array) -> Array:
     """Return the tangent of least curvature; among equals, one that no symmetry singles out."""
-    mix = tangents.T @ generic(space.m, 2)
-    _, vectors = np.linalg.eigh(tangents.T @ hessian @ tangents - 1e-3 * np.outer(mix, mix))
+    mix = tangents.T @ generic_direction(space.m, 2)
+    _, vectors = np.linalg.eigh(tangents.T @ hessian @ tangents - _TIE * np.outer(mix, mix))
     return np.asarray(tangents @ vectors[:, 0])

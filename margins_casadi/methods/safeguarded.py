@@ -52,6 +52,8 @@ _NOISY_ANGLE, _SHARPER = 1.5, 0.5
 _WIDEST_TESTED = 1e-3
 # A run tighter than this leaves no room for a check of it, and for a bracket after that.
 _TIGHTEST_CHECKED = 10 * TIGHTER * TIGHTEST_RTOL
+# The last angle is at most this many tol, where normals are exact, and that many times its root.
+_ANGLE_TOLS, _ANGLE_ROOTS = 3, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,7 +219,9 @@ class LocalSQP:
     def _is_stationary(self) -> bool:
         """Whether to stop. The margin's error is the angle's square, and the point's the angle."""
         tol = self.oracle.tol
-        angle = min(3 * tol if self.oracle.trusts_sensitivities else 1, 0.3 * tol**0.5)
+        angle = _ANGLE_ROOTS * tol**0.5
+        if self.oracle.trusts_sensitivities:
+            angle = min(angle, _ANGLE_TOLS * tol)
         return self._has_ended or (self.plane.stationarity <= angle and self._is_narrow)
 
     @property

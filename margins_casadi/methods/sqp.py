@@ -24,6 +24,8 @@ _SAME_FACE = 0.5
 _DAMPING = 0.2
 # The estimate's eigenvalues stay within this factor of the metric's, so that each QP is well posed.
 _MOST_CURVATURE = 1e3
+# A bracket resolves this share of the gain that its step expects.
+RESOLVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def retract(
     space, target = oracle.space, plane.p + step
     # The gain falls with the square of the step, and the bracket must resolve it.
     gain = space.length(step) / plane.distance * plane.stationarity / 2
-    width = float(np.clip(0.1 * min(gain, plane.stationarity**2), finest, WIDEST))
+    width = float(np.clip(RESOLVED * min(gain, plane.stationarity**2), finest, WIDEST))
     moved = space.whiten(step)
     bending = float(moved @ (hessian @ moved - moved))
     expected = max(space.distance(target) ** 2 + bending, 0.0) ** 0.5

@@ -14,7 +14,7 @@ from margins_casadi.boundary.bracket import Path
 from margins_casadi.boundary.normal import output_gradient, slack_gradient
 from margins_casadi.boundary.ray import sliding
 from margins_casadi.boundary.runs import Runs
-from margins_casadi.boundary.space import Space, generic, unit
+from margins_casadi.boundary.space import Space, generic_direction, unit
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities, roughly
@@ -42,6 +42,8 @@ SAME = 0.97
 _CAP, _CURVATURE, _LEAST_TURN, _MOST_TURN = 0.3, 6.0, 0.05, 0.8
 # A survey of that cap has two rays on each of this many rings, 0.0125 rad apart.
 _CAP_RINGS = 24
+# The equations' nonlinearity is measured in the first so many rows of a run.
+_EARLY_ROWS = 200
 
 
 class Directions:
@@ -89,7 +91,7 @@ class Directions:
     def path(self, direction: Array, distance: float) -> Path:
         """Return the ray of a start that is to be followed to about that distance."""
         space = self._space
-        direction = unit(direction + _TILT * generic(space.m, 1))
+        direction = unit(direction + _TILT * generic_direction(space.m, 1))
         if not space.contains(space.nominal + space.unwhiten(direction) * distance):
             direction = unit(direction + _LEAN * self._leading)
         return sliding(space, space.unwhiten(direction))
@@ -117,7 +119,7 @@ def worsening(runs: Runs, nominal: Run) -> tuple[Array, float]:
         gradient = np.zeros(space.m)
     slope = space.slope(gradient)
     if not 0 < slope < np.inf:
-        return generic(space.m, 0), np.inf
+        return generic_direction(space.m, 0), np.inf
     return space.whiten_normal(gradient), size / slope or np.inf
 
 
@@ -128,7 +130,8 @@ def _most_nonlinear(simulator: Simulator, run: Run) -> tuple[float, Array, float
     do states that only ripple.
     """
     system, point, scale = simulator.model.after, run.operating, run.phases[-1].scale
-    at_rest, rows = system.jacobian(point.equilibrium, point.q), range(0, min(run.t.size, 200), 2)
+    at_rest = system.jacobian(point.equilibrium, point.q)
+    rows = range(0, min(run.t.size, _EARLY_ROWS), 2)
     terms = abs(at_rest) @ scale + SMALLEST
     parts = [
         system.residual(run.states[i], point.q) - at_rest @ (run.states[i] - point.equilibrium)
@@ -137,7 +140,7 @@ def _most_nonlinear(simulator: Simulator, run: Run) -> tuple[float, Array, float
     sizes = ((parts / terms) ** 2).sum(axis=1)
     k = int(np.argmax(sizes))
     if not sizes[k] > _LINEAR:
-        return 0.0, generic(scale.size, 0) / scale, 0.0
+        return 0.0, generic_direction(scale.size, 0) / scale, 0.0
     change = system.jacobian(run.states[rows[k]], point.q) - at_rest
     return float(run.t[rows[k]]), change.T @ (parts[k] / terms**2), 3 * float(sizes[k])
 
@@ -221,4 +224,4 @@ def unexplored(normals: list[Array], size: int) -> Array | None:
         return None
     _, values, basis = np.linalg.svd(np.array(normals))
     rest = basis[np.count_nonzero(values > _SPANNED) :]
-    return unit(rest.T @ (rest @ generic(size, len(normals)))) if len(rest) else None
+    return unit(rest.T @ (rest @ generic_direction(size, len(normals)))) if len(rest) else None

@@ -19,8 +19,10 @@ from margins_casadi.results import Curve, Iteration, Status
 
 # The safeguarded trace turns by no more than this, in radians, unless its step is at its least.
 _MOST_TURN, _LEAST_STEP = 0.2, 1 / 256
-# The step is doubled after a turn below this, which leaves the next one within the limit.
-_SLIGHT_TURN = _MOST_TURN / 2.5
+# A sharper turn cuts the step by this factor. A slight one doubles it, which leaves the next turn
+# within the limit.
+_CUT = 2.5
+_SLIGHT_TURN = _MOST_TURN / _CUT
 # At a bound any turn is taken, once the step is down to this share.
 _AT_BOUND = 1 / 8
 # A crossing within this angle of straight back is the last point's own boundary.
@@ -30,6 +32,18 @@ _FEWEST_TO_CLOSE = 4
 # A step closes it if it passes the first point within this share of its length, and with more than
 # this cosine to the first step: the other side of a thin spike runs the opposite way.
 _CLOSING, _SAME_SENSE = 0.25, -0.5
+# By default so many steps cross the bounds. Without bounds so many make the margin, unless a step
+# would then be below that share of the parameters' size.
+_STEPS_ACROSS, _STEPS_A_MARGIN, _LEAST_SHARE = 40, 5, 0.02
+# A step is at least this many bracket widths long.
+_LEAST_WIDTHS = 8
+# A point is at a bound if this share of a step leaves it. The paper's corrector stops further off.
+_SLIVER, _PAPER_SLIVER = 1e-3, 1e-2
+# In radians: the first spread about an expected turn, the width to which a turn is bracketed, and
+# the integrator's error in it.
+_TURN_SPREAD, _TURN_WIDTH, _TURN_ERROR = 0.01, 0.02, 1e-3
+# In steps: how far inside a prediction the paper's walk looks for a value that recovers.
+_DEPTHS = 4.0 ** np.arange(-5, 2)
 
 
 @dataclass(frozen=True)
@@ -48,8 +62,9 @@ Walk = Callable[[int], Iterator[Mark]]
 def default_step(space: Space, start: Array) -> float:
     """Return the step of a trace that begins at a boundary point."""
     span = space.upper - space.lower
-    across = space.length(span) / 40 if np.isfinite(span).all() else 0.0
-    return across or max(space.distance(start) / 5, 0.02 * space.length(space.nominal))
+    across = space.length(span) / _STEPS_ACROSS if np.isfinite(span).all() else 0.0
+    least = _LEAST_SHARE * space.length(space.nominal)
+    return across or max(space.distance(start) / _STEPS_A_MARGIN, least)
 
 
 def trace(oracle: Oracle, start: Mark, walk: Walk, max_points: int) -> Curve:
@@ -117,24 +132,24 @@ def safeguarded_walk(oracle: Oracle, start: Candidate, step: float) -> Walk:
     if start.normal is not None:
         outward = space.unwhiten(space.whiten_normal(start.normal))
     width = oracle.tol * max(space.distance(first), step)
-    least = max(_LEAST_STEP * step, 8 * width)
+    least = max(_LEAST_STEP * step, _LEAST_WIDTHS * width)
 
     def walk(sense: int) -> Iterator[Mark]:
         here, radius, bend = first, step, 0.0
         ahead = sense * space.quarter_turn(outward) / space.length(outward)
-        if not space.contains(here + 1e-3 * step * ahead):
+        if not space.contains(here + _SLIVER * step * ahead):
             return
         history: list[Iteration] = []
         while True:
             path = _arc(space, here, ahead, -sense * space.quarter_turn(ahead), radius)
-            bracket, rtol = Bracket(runs, path), runs.rtol_for(1e-3 * radius, here)
+            bracket, rtol = Bracket(runs, path), runs.rtol_for(_TURN_ERROR * radius, here)
             guess = np.pi + float(np.clip(bend * radius, -_MOST_TURN, _MOST_TURN))
-            found = bracket.enclose(guess, 0.01, rtol) and bracket.low > _BEHIND
-            turn = bracket.narrow(0.02 * radius, rtol).low - np.pi if found else np.inf
+            found = bracket.enclose(guess, _TURN_SPREAD, rtol) and bracket.low > _BEHIND
+            turn = bracket.narrow(_TURN_WIDTH * radius, rtol).low - np.pi if found else np.inf
             at_bound = found and not space.is_free(path.at(np.pi + turn)).all()
             is_shortest = radius <= least or (at_bound and radius < _AT_BOUND * step)
             if abs(turn) > _MOST_TURN and not is_shortest:
-                radius = max(radius / 2.5, least)
+                radius = max(radius / _CUT, least)
                 continue
             if not found:
                 raise Failure(Status.JAMMED, "the boundary ends in a spike narrower than the step")
@@ -179,7 +194,7 @@ def paper_walk(paper: Iterations, start: Iterate, step: float) -> Walk:
                 here, history = paper.backtrack(inside, paper.corrector(here, tangent, step))
             except Failure as failure:
                 last = predicted if failure.point is None else failure.point
-                if not space.contains(last + 1e-2 * step * outward):
+                if not space.contains(last + _PAPER_SLIVER * step * outward):
                     return  # the boundary has left the bounds
                 raise
             yield Mark(here.p, history=history)
@@ -192,7 +207,7 @@ def _into_region(
 ) -> Iterate | None:
     """Search the corrector's line for a value that recovers; None if the bounds come first."""
     lost = 0.0
-    for depth in (0.0, *step * 4.0 ** np.arange(-5, 2)):
+    for depth in (0.0, *step * _DEPTHS):
         if not paper.space.contains(predicted - depth * outward):
             return None
         if paper.recovers(predicted - depth * outward):

@@ -31,6 +31,10 @@ IMBALANCE = 1e-7
 _CONVERGED = 1e-10
 # Away from the nominal value the imbalance may grow to this before the equilibrium is gone.
 _MOST_IMBALANCE = 10 * IMBALANCE
+# Least squares takes at most so many steps, and counts singular values below this share as zero.
+_MOST_STEPS, _RANK = 40, 1e-9
+# A share of the way that no symmetry singles out.
+_GOLDEN = 0.618
 
 
 class NoEquilibriumError(ValueError):
@@ -90,7 +94,7 @@ class Branch:
         """
         plain = Branch(equations, guess, nominal, guess.size)
         root, step = guess.copy(), np.full(guess.size, np.inf)
-        for _ in range(40):
+        for _ in range(_MOST_STEPS):
             jacobian, value = dense(plain._jacobian(root, nominal)), plain._residual(root, nominal)
             if not np.isfinite(jacobian).all() or not np.isfinite(value).all():
                 break
@@ -101,11 +105,11 @@ class Branch:
             if np.abs(step).max() <= _CONVERGED * size:
                 if np.abs(value).max() > IMBALANCE * size:
                     break
-                free = scipy.linalg.null_space(jacobian, 1e-9)
+                free = scipy.linalg.null_space(jacobian, _RANK)
                 return plain._with_border(
-                    root, free, rows * scipy.linalg.null_space(jacobian.T, 1e-9)
+                    root, free, rows * scipy.linalg.null_space(jacobian.T, _RANK)
                 )
-            step = -np.linalg.lstsq(jacobian, value, rcond=1e-9)[0]
+            step = -np.linalg.lstsq(jacobian, value, rcond=_RANK)[0]
             root = root + step
         return None
 
@@ -148,7 +152,7 @@ class Branch:
 
         unmoved = self._residual(self.origin, self.nominal)
         # At p alone, the same root may be that of another branch.
-        if all(np.array_equal(self._residual(self.origin, at(s)), unmoved) for s in (1, 0.618)):
+        if all(np.array_equal(self._residual(self.origin, at(s)), unmoved) for s in (1, _GOLDEN)):
             return self.origin
         homotopy = Homotopy(
             residual=lambda u, s: self._residual(u, at(s)),

@@ -19,7 +19,7 @@ from margins_casadi.model.newton import (
     rounding_error,
     uncertainty,
 )
-from margins_casadi.model.numeric import LU, Matrix, entries
+from margins_casadi.model.numeric import ABOVE_ROUNDING, LU, Matrix, entries
 
 # Far more steps than a fold takes, even one that is approached down to the last step.
 _MOST_TRIALS = 2000
@@ -44,6 +44,11 @@ _SHRINKING_POWERS = 3
 _STEEPENING = 1.2
 # A reversed slope counts if its product with the last is this share of the steepest one's square.
 _REVERSED = 1e-3
+# The Jacobians along a chord may miss F's change by this share of their mean second difference, of
+# which the midpoint rule's own error is a twenty-fourth; and by those of the chord and its start.
+_QUADRATURE, _OF_CHORD, _OF_START = 0.3, 1e-7, 1e-13
+# A step goes this share of the way to a fold, and is at least that share of the last.
+_TO_FOLD, _LEAST_GROWTH = 0.85, 0.05
 
 
 @dataclass(frozen=True)
@@ -72,9 +77,10 @@ class Homotopy:
         """Return a change of each unknown that is safely above its rounding error."""
         matrix = self.jacobian(u, s)
         try:
-            return 1e3 * uncertainty(lambda v: self.residual(v, s), matrix, LU(matrix), u) + TINY
+            error = uncertainty(lambda v: self.residual(v, s), matrix, LU(matrix), u)
         except np.linalg.LinAlgError:
             return np.full(u.size, TINY)
+        return ABOVE_ROUNDING * error + TINY
 
 
 @dataclass(frozen=True)
@@ -155,9 +161,8 @@ def _resolved(homotopy: Homotopy, start: Array, end: Array, s: float, along: lis
     chord, magnitudes = end - start, abs(along[0])
     slopes = np.array([jacobian @ chord for jacobian in along])
     missed = np.abs(homotopy.residual(end, s) - homotopy.residual(start, s) - slopes.mean(axis=0))
-    # The midpoint rule's own error is a twenty-fourth of the mean second difference.
-    allowed = 0.3 * np.abs(np.diff(slopes, 2, axis=0)).mean(axis=0)
-    allowed += magnitudes @ (1e-7 * np.abs(chord) + 1e-13 * np.abs(start)) + TINY**0.5
+    allowed = _QUADRATURE * np.abs(np.diff(slopes, 2, axis=0)).mean(axis=0)
+    allowed += magnitudes @ (_OF_CHORD * np.abs(chord) + _OF_START * np.abs(start)) + TINY**0.5
     if (missed <= allowed).all():
         return True
 
@@ -200,7 +205,7 @@ def _growth(before: Array, after: Array | None, travelled: Array) -> float:
     old, new = (np.abs(slope[moving] / travelled[moving]).max() for slope in (before, after))
     if not new > _STEEPENING * old > 0:
         return 2.0
-    return float(np.clip(0.85 / ((new / old) ** 2 - 1), 0.05, 2.0))
+    return float(np.clip(_TO_FOLD / ((new / old) ** 2 - 1), _LEAST_GROWTH, 2.0))
 
 
 def _end(homotopy: Homotopy, u: Array, s: float, tangent: Array | None, travelled: Array) -> End:

@@ -18,13 +18,17 @@ from margins_casadi._checks import Array, Mask
 from margins_casadi.model.branch import IMBALANCE
 from margins_casadi.model.chart import Chart
 from margins_casadi.model.newton import TINY
-from margins_casadi.model.numeric import LU, dense, generic, is_singular
+from margins_casadi.model.numeric import ABOVE_ROUNDING, LU, dense, generic, is_singular
 from margins_casadi.model.system import System
 
 # Terms cancel if their sum is this small beside them. Slow and fast rates may differ by less.
 _CANCELLED = 1e-11
 # A shift must hold this far as well, or a stop or a dead zone could pass for one.
 _SHIFT_DISTANCES = np.outer([-1, 1], 10.0 ** np.arange(-2, 6)).ravel()
+# A shift must also hold with the constants changed by about this share.
+_OTHER_CONSTANTS = 1e-3
+# Each round of scaling halves the logarithm of the imbalance between rows and columns.
+_SCALING_ROUNDS = 12
 
 # The Jacobian, in the state, of all that the test of recovery reads.
 Observed = Callable[[Array, Array], Array]
@@ -120,7 +124,7 @@ class Freedom:
                 point = chart.project(state)
                 sizes = (np.abs(state) + motion)[chart.kept]
                 allowed = IMBALANCE * (chart.terms(point) @ sizes) + TINY**0.5
-                allowed += 1e3 * chart.rounding_error(point, np.abs(point))
+                allowed += ABOVE_ROUNDING * chart.rounding_error(point, np.abs(point))
                 if not (np.abs(chart.residual(point)) <= allowed)[rows].all():
                     return False
         return True
@@ -169,7 +173,7 @@ class Freedom:
 
     def _with_shifts(self, states: list[Array], q: Array, observed: Observed) -> Freedom:
         # At other constants too: a coupling that is nominally zero must not pass for none.
-        other = q + 1e-3 * generic(q.size) * np.where(q == 0, 1, np.abs(q))
+        other = q + _OTHER_CONSTANTS * generic(q.size) * np.where(q == 0, 1, np.abs(q))
         blocks = []
         for state in states:
             for constants in (q, other):
@@ -193,7 +197,7 @@ def _holds_far(chart: Chart, shift: Array) -> bool:
     point = chart.project(chart.origin)
     moved = point + np.outer(_SHIFT_DISTANCES, shift)
     allowed = _CANCELLED * np.abs(moved) @ chart.terms(point).T
-    allowed += 1e3 * chart.rounding_error(point, np.abs(point))
+    allowed += ABOVE_ROUNDING * chart.rounding_error(point, np.abs(point))
     return bool((np.abs(chart.residuals(moved) - chart.residual(point)) <= allowed).all())
 
 
@@ -222,7 +226,7 @@ def _null_space(matrix: Array, terms: Array, candidates: int) -> tuple[Array, An
     size of their `terms` first (Ruiz, 2001), so that units do not decide the rank.
     """
     rows, columns = np.ones(len(terms)), np.ones(terms.shape[1])
-    for _ in range(12):
+    for _ in range(_SCALING_ROUNDS):
         scaled = terms * np.outer(rows, columns)
         rows /= np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))
         columns /= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))

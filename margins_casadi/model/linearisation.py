@@ -32,6 +32,13 @@ _NEAR_UNIT_CIRCLE = 1 - 1e-3
 _SECOND_MODE = 1e-2
 # Times are often taken from a mode's own rate. If that mode grows, a step of that time is singular.
 _DETUNING = 1.0137
+# Arnoldi's method shifts by this share of the fastest rate, and gives up soon.
+_ARNOLDI_SHIFT = 0.3
+_ARNOLDI_OPTIONS: dict[str, Any] = {"ncv": 40, "maxiter": 30, "tol": 1e-12}
+# A rate of growth below this share of the fastest rate is rounding error.
+_MARGINAL = 1e-12
+# A sweep chooses its shifts anew at most so often, and applies each that many times.
+_MOST_SHIFTS, _REPEATS = 24, 30
 
 
 class Linearisation:
@@ -94,13 +101,13 @@ class Linearisation:
         """The rightmost eigenvalue; in a large unstable system, at least one that grows."""
         if self.is_large:
             # The modes that decay least are the largest of the Cayley transform.
-            shift, size = 0.3 * self.fastest_rate or 1.0, self._differential.size
+            shift, size = _ARNOLDI_SHIFT * self.fastest_rate or 1.0, self._differential.size
             lu, mask = self._shifted(shift), self._differential
             cayley: Any = LinearOperator(
                 (size, size), lambda v: mask * (v + 2 * shift * lu.solve(mask * v)), dtype=float
             )
             with suppress(ArpackError):
-                found = eigs(cayley, 1, v0=self._random(), ncv=40, maxiter=30, tol=1e-12)[0][0]
+                found = eigs(cayley, 1, v0=self._random(), **_ARNOLDI_OPTIONS)[0][0]
                 if abs(found) > _NEAR_UNIT_CIRCLE:
                     return complex(shift * (found + 1) / (found - 1))
         return complex(self.eigenvalues[np.argmax(self.eigenvalues.real)])
@@ -141,7 +148,7 @@ class Linearisation:
         """Whether every mode decays."""
         if self.nx > _EIGENVALUE_LIMIT and self.grows_slower_than(0.0):
             return "stable"
-        growth, noise = self.leading.real, 1e-12 * self.fastest_rate
+        growth, noise = self.leading.real, _MARGINAL * self.fastest_rate
         return "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
 
     def grows_slower_than(self, rate: float) -> bool:
@@ -179,13 +186,13 @@ class Linearisation:
         for Lyapunov's equation.
         """
         differential, inverse = self._differential[:, None], self._shifted(rate)
-        for _ in range(24):
+        for _ in range(_MOST_SHIFTS):
             # The shift that best shrinks what is left is about the size of its eigenvalues.
             twice = differential * inverse.solve(differential * inverse.solve(vectors))
             typical = float(np.sqrt(np.linalg.norm(vectors) / np.linalg.norm(twice)))
             for shift in (typical, 4 * typical):
                 shifted = self._shifted(rate + shift)
-                for _ in range(30):
+                for _ in range(_REPEATS):
                     solved = differential * shifted.solve(vectors)
                     vectors = vectors + 2 * shift * solved
                     yield (2 * shift) ** 0.5 * solved, vectors

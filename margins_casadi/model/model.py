@@ -140,7 +140,7 @@ class Model(Equations):
         equations, nominal = self._statement[0], self.problem.nominal
         guess = np.r_[self._guesses[0], self.problem.c_guess, self._guesses[1]]
         guess = guess[: equations.numel_in(0)]
-        found = None if self._held.any() else Branch.isolated(equations, guess, nominal)
+        found = None if self._kept_as_guessed.any() else Branch.isolated(equations, guess, nominal)
         if found is None and (pinned := self._pinned(equations)) is not None:
             found = Branch.isolated(pinned, guess, nominal) or Branch.bordered(
                 pinned, guess, nominal
@@ -161,10 +161,12 @@ class Model(Equations):
         size, kind = self._guess.size, symbols_like(equations)
         u, p = kind.sym("u", equations.numel_in(0)), kind.sym("p", self.m)
         values, systems = equations(u, p), self._resting
-        if not self._held.any() and not any(self.freedom(it).is_free for it in systems):
+        if not self._kept_as_guessed.any() and not any(self.freedom(it).is_free for it in systems):
             return None
         for system, first in zip(systems, (0, u.numel() - size), strict=False):
-            matrices = self.freedom(system).pinning(self._guess, self._q_guess, self._held)
+            matrices = self.freedom(system).pinning(
+                self._guess, self._q_guess, self._kept_as_guessed
+            )
             on_equations, on_state = (ca.sparsify(ca.DM(matrix)) for matrix in matrices)
             own = slice(first, first + size)
             values[own] = on_equations @ values[own] + on_state @ (u[own] - self._guess)
@@ -206,7 +208,7 @@ class Model(Equations):
         return system.structure.drivers(read)
 
     @cached_property
-    def _held(self) -> Any:
+    def _kept_as_guessed(self) -> Any:
         """A mask of the unwatched states that keep their guessed values at the operating point.
 
         One that a phase, the initial state or a set point reads is solved for, if it can be.
@@ -297,10 +299,9 @@ class Model(Equations):
         q, _, equilibrium, start, times = self._setting(
             self.nominal.unknowns[: self.branch.size], p
         )
-        generic = equilibrium + 0.1 * np.cos(np.arange(equilibrium.size)) * np.where(
-            equilibrium == 0, 1, equilibrium
-        )
-        rates = [system.residual(generic, q) for _, _, system in self._systems]
+        sizes = np.where(equilibrium == 0, 1, equilibrium)
+        beside = equilibrium + 0.1 * np.cos(np.arange(equilibrium.size)) * sizes
+        rates = [system.residual(beside, q) for _, _, system in self._systems]
         return np.concatenate([start, times, *rates])
 
     def equilibria(self, point: OperatingPoint) -> list[tuple[System, Array]]:

@@ -283,7 +283,7 @@ class Motion:
         return self._written(time)
 
     @cached_property
-    def timed(self) -> System:
+    def with_time(self) -> System:
         """The equations as they are written, with the time as a last constant."""
         return self._written(None)
 

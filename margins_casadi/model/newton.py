@@ -31,6 +31,9 @@ _SUFFICIENT = 1 / 4
 _FLAT, _SLIVER = 0.1, 1e-4
 # Their error is measured where they keep to it by the first share, at one of these multiples.
 _LINEAR, _MULTIPLES = 1e-5, (1e7, 1e11, 1e15)
+# The most steps, with damping and without; and the shares of a step that damping tries.
+_MOST_DAMPED, _MOST_FULL = 60, 7
+_SHARES = 0.5 ** np.arange(25)
 
 
 def rounding_error(values: Callable[[Array], Array], point: Array, sizes: Array) -> Array:
@@ -88,7 +91,7 @@ def newton(
     no root next to `guess`.
     """
     u, sizes = guess.copy(), np.abs(guess) + TINY
-    for iteration in range(60 if damped else 7):
+    for iteration in range(_MOST_DAMPED if damped else _MOST_FULL):
         value = residual(u)
         if (np.abs(value) < TINY**0.5).all():
             return u
@@ -148,7 +151,7 @@ def _damping(
     unknown = np.maximum(sizes, np.abs(step)) <= _CONVERGED * np.abs(correction)
     sizes = np.maximum(sizes, np.abs(step)) + np.where(unknown, 4 * np.abs(correction), 0)
     length = np.abs(step / sizes).max()
-    for share in 0.5 ** np.arange(25):
+    for share in _SHARES:
         if share < 1:
             correction = lu.solve(residual(u + share * step))
         if np.abs(correction / sizes).max() <= (1 - _SUFFICIENT * share) * length:

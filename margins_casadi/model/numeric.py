@@ -21,6 +21,10 @@ DENSE_LIMIT = 80
 # Beyond this condition number a solution has too few digits to be called isolated.
 _SINGULAR_CONDITION = 1e11
 EPSILON = float(np.finfo(float).eps)
+# A change of this many times a measured rounding error is surely a real one.
+ABOVE_ROUNDING = 1e3
+# Rounding may leave the logarithm of a power of ten this far short of a whole number.
+_LOG_ROUNDING = 1e-9
 
 
 def expanded(function: ca.Function) -> ca.Function:
@@ -92,6 +96,11 @@ def generic(*shape: int) -> Array:
 def generic_signed(*shape: int) -> Array:
     """Return `generic` numbers with mixed signs."""
     return frozen(generic(*shape) * np.random.default_rng(1).choice([-1.0, 1.0], shape))
+
+
+def power_of_ten(value: float) -> float:
+    """Round down to a power of ten. Each tolerance needs its own integrator, so few are used."""
+    return float(10.0 ** np.floor(np.log10(value) + _LOG_ROUNDING))
 
 
 def off_rest(point: Array) -> Array:

@@ -179,7 +179,7 @@ def guesses_in_time(
         return guess, guess
     for path in (chosen, chosen[[0, -1]]):
         if (
-            other := _followed(motion.timed, path if is_first else path[::-1], known, q)
+            other := _followed(motion.with_time, path if is_first else path[::-1], known, q)
         ) is not None:
             return (guess, other) if is_first else (other, guess)
     return guess, guess

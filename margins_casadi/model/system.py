@@ -26,6 +26,8 @@ from margins_casadi.model.structure import Structure
 
 # How far a generic state is from a given one, relative to that, whose units are not known.
 _SAMPLE_DISTANCES = (1e-1, 1e-3, 1e-6)
+# Where Newton's method finds no z at once, a homotopy goes there in so many stages.
+_STAGES = 20
 
 
 class System:
@@ -151,7 +153,7 @@ class System:
         def jacobian(z: Array) -> Matrix:
             return self._jacobian("algebraic", np.r_[x, z], q)
 
-        for stages in (1, 20):
+        for stages in (1, _STAGES):
             for guess in (state, *others):
                 z: Array | None = guess[self.nx :]
                 offset = residual(guess[self.nx :])

@@ -17,6 +17,7 @@ from .dynamics import Dynamics, check_devices
 from .flow import at_limits
 from .grid import Branch, Grid, spanning_tree
 from .quantities import CLEARING_TIME, Quantity, choose, limits, quantities
+from .rounding import LIMITER_WIDTH
 from .start import examine
 
 BranchKey: TypeAlias = tuple[int, int] | tuple[int, int, str | int]
@@ -67,7 +68,7 @@ def fault_problem(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     horizon: float | None = 5.0,
     max_spread: float = 2 * math.pi,
-    limiter_width: float = 0.01,
+    limiter_width: float = LIMITER_WIDTH,
 ) -> Problem:
     """Return the Problem of whether `grid` recovers from `fault`.
 

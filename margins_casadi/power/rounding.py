@@ -8,6 +8,8 @@ import casadi as ca
 
 #: A float while the operating point is worked out, a scalar ``casadi.SX`` afterwards.
 Signal: TypeAlias = Any
+# The default width, per unit.
+LIMITER_WIDTH = 0.01
 
 
 def step(signal: Signal, width: float) -> Signal:

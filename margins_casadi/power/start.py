@@ -16,6 +16,7 @@ from .flow import PowerFlow, at_limits
 from .grid import SLOTS, Grid
 from .loads import ImpedanceLoad, VoltageDependentLoad
 from .modes import MOST_STATES, Mode, Spectrum, damping, grows
+from .rounding import LIMITER_WIDTH
 
 # A swing with a damping ratio below this is barely damped.
 _BARELY_DAMPED = 0.03
@@ -38,7 +39,7 @@ class Start:
     states: int
 
 
-def check(grid: Grid, limiter_width: float = 0.01) -> Start:
+def check(grid: Grid, limiter_width: float = LIMITER_WIDTH) -> Start:
     """Check the starting point of a grid, with no fault."""
     grid = at_limits(grid)
     return examine(grid, Dynamics(grid, {}, False, limiter_width), ca.SX.sym("p", 0), [])

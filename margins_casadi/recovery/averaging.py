@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from margins_casadi._checks import Array, Mask
+from margins_casadi._checks import SMALLEST, Array, Mask
 from margins_casadi.recovery.course import Course
 from margins_casadi.recovery.envelope import WEAKLY_NONLINEAR, Aids, tends_to
 from margins_casadi.recovery.limits import CLEAR
+from margins_casadi.recovery.return_map import measuring_rtol
 from margins_casadi.recovery.trap import MODAL_LIMIT, Basin
 from margins_casadi.simulation.run import Verdict
 from margins_casadi.simulation.segments import MOST_SEGMENTS
@@ -23,7 +24,7 @@ _E_FOLDS = 20.0
 # whatever beats seven times in one.
 _FIRST_WINDOW, _LONGEST_WINDOW, _TAPER_SHAPE = 6, 48, 22.0
 # The integrator's own damping in a segment is some hundred tolerances.
-_RESOLUTION, _TIGHTEST = 1e-5, 1e-12
+_RESOLUTION = 1e-5
 # A mode counts if it has this share of the largest one's amplitude.
 _SIGNIFICANT = 1e-2
 # Two measurements of a rate, and the rates on two rungs, must agree to this share.
@@ -58,7 +59,7 @@ class Averaging:
 
     def __init__(self, course: Course, aids: Aids) -> None:
         self._course, self._settling, self._slacks = course, aids.settling, aids.slacks
-        self._window, self._rtol = _FIRST_WINDOW, _TIGHTEST
+        self._window, self._rtol = _FIRST_WINDOW, np.nan  # each review sets the tolerance
         self._weights = np.ones(course.nx)
 
     def review(self) -> Verdict | None:
@@ -76,8 +77,8 @@ class Averaging:
         light = (modes.decay < slowest) & (np.abs(modes.values.imag) * length > 1)
         if not light.any():
             return None
-        wanted = 10 ** np.floor(np.log10(_RESOLUTION * modes.decay[light].min() * length))
-        self._rtol = float(np.clip(wanted, _TIGHTEST * (10 if course.model.nz else 1), 1e-8))
+        wanted = _RESOLUTION * modes.decay[light].min() * length
+        self._rtol = measuring_rtol(wanted, is_dae=bool(course.model.nz))
         # The size of each mode is that of the coordinate which it moves most.
         self._weights = (np.abs(modes.basis) / course.sizes[:, None]).max(axis=0)
         verdict = self._descend(basin, light)
@@ -155,7 +156,7 @@ class Averaging:
                 np.array([taper @ squares[k : k + rows] for k in (0, rows // 2, rows)])
                 / taper.sum()
             )
-            rates = np.diff(np.log(means + 1e-300), axis=0) / (self._window * segments.length)
+            rates = np.diff(np.log(means + SMALLEST), axis=0) / (self._window * segments.length)
             rung = _Rung(points, np.sqrt(means[-1]), rates.mean(axis=0))
             if (np.abs(rates[1] - rates[0]) < _AGREEMENT * np.abs(rung.rates))[
                 self._counted(rung, light)

@@ -147,7 +147,7 @@ class Course:
         states = np.vstack([record.states[j] for j in blocks])
         return np.concatenate([record.times[j] for j in blocks]), states
 
-    def has_jumped(self, share: float) -> bool:
+    def has_fired(self, share: float) -> bool:
         """Say whether an event has fired within the last `share` of the segments."""
         segments = self.segments.record.segments
         return any(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from margins_casadi._checks import Array
+from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.model.modes import Modes
 from margins_casadi.recovery import leap
 from margins_casadi.recovery.course import Course
@@ -57,6 +57,15 @@ _SUSPECT = 2
 _RELAXING, _DOUBLINGS, _LONGEST_RELAXATION = 0.3, 2, 1 / 32
 # An order of convergence needs this many rates, unless all are within that share of the limit.
 _FEWEST_RATES, _NEARLY_LINEAR = 3, 0.3
+# A coordinate's size is at least this many times its rounding error.
+_ABOVE_ROUNDING = 1e4
+# The first tolerance resolves at least this change in a period, and one beside an unstable orbit
+# that many times the drift.
+_FIRST_CHANGE, _DRIFTS = 1e-3, 100
+# A limit's slack has not fallen if it is within this share of the first period's.
+_SAME_SLACK = 1e-6
+# The most tries at one leap, and the most steps in which its fast modes die.
+_MOST_ATTEMPTS, _MOST_RELAXATIONS = 8, 16
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,8 @@ class Envelope:
 
     def __init__(self, course: Course, aids: Aids, found: Recurrence, reach: Array) -> None:
         self._course, self._aids, self._found = course, aids, found
-        self._rounding = 1e4 * course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
+        rounding = course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
+        self._least_sizes = _ABOVE_ROUNDING * rounding
         self._reach = reach + course.noise
         self.map = ReturnMap(course.chart, course.segments, found, self._reach, course.turns)
         # A cut lies across one orbit, and not across those that leaps would lead to.
@@ -101,11 +111,11 @@ class Envelope:
         passed = self.map(self._found.point[: course.nx])
         self._first_amplitude = passed.amplitudes[self.map.section]
         self._move_to(passed)
-        self.map.resolve(max(abs(self._found.change), 1e-3))
+        self.map.resolve(max(abs(self._found.change), _FIRST_CHANGE))
         passed = self.map(passed.end)
         if self._drift(passed) > fastest:
             return None
-        least_slack = np.minimum(self._slacks(passed) * (1 - 1e-6), CLEAR)
+        least_slack = np.minimum(self._slacks(passed) * (1 - _SAME_SLACK), CLEAR)
         last_drift = np.inf
         for _ in range(_MOST_LEAPS):
             self._move_to(passed)
@@ -165,7 +175,7 @@ class Envelope:
         away = np.minimum(np.abs(passed.start - course.target[: course.nx]), course.turns)
         sizes = np.maximum(amplitudes, np.maximum(away, left * self._reach))
         sizes[section] = amplitudes[section]
-        self.map.move_to(passed, np.maximum(sizes, self._rounding))
+        self.map.move_to(passed, np.maximum(sizes, self._least_sizes))
 
     def _verdict(self, *fields: Any) -> Verdict:
         return replace(
@@ -195,7 +205,7 @@ class Envelope:
         neutrality = np.abs(moduli - 1).min()
         # Beside an unstable orbit the drift decides the side. A stable one forgets its errors.
         if self.map.resolve(
-            min(100 * drift, neutrality) if moduli.max() > 1 else max(drift, neutrality)
+            min(_DRIFTS * drift, neutrality) if moduli.max() > 1 else max(drift, neutrality)
         ):
             passed = self.map(passed.start)
             if is_stale and neutrality < _RESOLVED * self.map.jacobian_error:
@@ -263,7 +273,7 @@ class Envelope:
         """Return the period that follows the longest leap that the map bears out, or None."""
         sizes, section = self.map.sizes, self.map.section
         drift = passed.drift / sizes
-        for attempt in range(8):
+        for attempt in range(_MOST_ATTEMPTS):
             if attempt == _SUSPECT:
                 self._differentiate(passed)
             leaps = leap.doublings(self._scaled_jacobian)
@@ -294,7 +304,7 @@ class Envelope:
         step = ahead.start - passed.start
         weights = step / self.map.sizes**2
         missed = ahead.end - passed.end - self._jacobian @ step
-        self._jacobian = self._jacobian + np.outer(missed, weights / (weights @ step + 1e-300))
+        self._jacobian = self._jacobian + np.outer(missed, weights / (weights @ step + SMALLEST))
 
     def _relaxed(
         self, point: Array, leaps: list[leap.Leap], chosen: leap.Leap, drift: Array
@@ -303,7 +313,7 @@ class Envelope:
         sizes, level = self.map.sizes, 0
         slow = np.abs(drift).max() + np.abs(chosen.power @ drift).max()
         passed = self.map(self.map(point).end)
-        for _ in range(16):
+        for _ in range(_MOST_RELAXATIONS):
             size = np.abs(passed.drift / sizes).max()
             if size <= slow:
                 break
@@ -318,7 +328,7 @@ class Envelope:
     def _is_tolerable(self, error: Array, ahead: Return) -> bool:
         """Keep the scaled error so far, less what is only a delay; say whether it is harmless."""
         drift = ahead.drift / self.map.sizes
-        delay = error @ drift / (drift @ drift + 1e-300)
+        delay = error @ drift / (drift @ drift + SMALLEST)
         self._error = (error - delay * drift) * self.map.sizes
         # Leaving an unstable orbit, a delay of one e-fold is an error as large as the distance.
         growth = np.log(max(np.abs(self._multipliers).max(), 1.0))

@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from margins_casadi._checks import Array
+from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.criteria import StaysWithin
 from margins_casadi.model.model import Model, OperatingPoint
 from margins_casadi.model.numeric import Batched, Buffered, symbols_like
@@ -63,7 +63,7 @@ class Limits:
         self._model, self._slack, self._q = model, slack, point.q
         recovery = model.problem.recovery
         self._during = isinstance(recovery, StaysWithin) and recovery.during
-        self._widest = np.fmax(self._slacks(point.equilibrium[None])[0], 1e-300)
+        self._widest = np.fmax(self._slacks(point.equilibrium[None])[0], SMALLEST)
         self._lowest = np.full(self._widest.size, np.inf)
         self._when, self._where = np.zeros(self._widest.size), np.zeros(self._widest.size, int)
         self._segments: Segments | None = None
@@ -96,7 +96,7 @@ class Limits:
     def shares(self, states: Array, equilibrium: Array) -> Array:
         """Return each limit's least slack at some states, as a share of that at the equilibrium."""
         slack = self._slacks(np.vstack([equilibrium, states]))
-        return np.asarray((slack[1:].min(axis=0) + 1e-300) / (slack[0] + 1e-300))
+        return np.asarray((slack[1:].min(axis=0) + SMALLEST) / (slack[0] + SMALLEST))
 
     def are_clear(self, states: Array, equilibrium: Array) -> bool:
         """Say whether some states keep so far within the limits that all between them do."""

@@ -56,7 +56,7 @@ class Oscillation:
         times, points = course.history(0.5)
         if (found := repetition(course)) and (verdict := self._follow(found, points)):
             return verdict
-        if course.model.problem.events and course.has_jumped(0.5):
+        if course.model.problem.events and course.has_fired(0.5):
             return None  # its coordinates may repeat while a count of those does not
         found = recurrence(times, points, course.sizes, course.noise, course.turns)
         return None if found is None or abs(found.change) > _SLOW else self._follow(found, points)

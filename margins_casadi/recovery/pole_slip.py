@@ -31,6 +31,11 @@ _FIRST_REVIEW = 9
 # An angle must have travelled this far, so that its last turn is no transient; and a copy of the
 # equilibrium is another one if some angle differs by the second.
 _TRAVELLED, _TURNED = 2 * _TURN, _TURN / 2
+# Rates vary between a point and one this share of a period on. Their rounding error is below that
+# share of their terms.
+_BETWEEN, _ROUNDING = 0.01, 1e-3 * _SAME_RATES
+# A run is thinned to about this many points for its angles.
+_MOST_POINTS = 64
 
 
 class Periods:
@@ -93,15 +98,14 @@ class Periods:
         moved[chart.kept[period != 0]] = True
         rows, tested = self._system.structure.drivers(moved)[chart.kept[: chart.nx]], 0
         for point in points:
-            here, between, *others = (_rates(chart, point + s * period) for s in (0, 0.01, *counts))
+            here, between, *others = (
+                _rates(chart, point + s * period) for s in (0, _BETWEEN, *counts)
+            )
             if not np.isfinite([here, between]).all():
                 continue  # the algebraic equations need not have a solution everywhere
-            terms = (chart.terms(point) @ (np.abs(point) + max(counts) * np.abs(period)))[
-                : chart.nx
-            ]
-            allowed = (
-                _SAME_RATES * (np.abs(between - here) + np.abs(here)) + 1e-3 * _SAME_RATES * terms
-            )
+            furthest = np.abs(point) + max(counts) * np.abs(period)
+            terms = (chart.terms(point) @ furthest)[: chart.nx]
+            allowed = _SAME_RATES * (np.abs(between - here) + np.abs(here)) + _ROUNDING * terms
             if not (np.abs(others - here) <= allowed)[:, rows].all():
                 return False
             tested += 1
@@ -204,7 +208,7 @@ class PoleSlip:
         if np.isfinite(course.turns).any():
             return None
         points = course.history(0.5)[1]
-        points = points[:: len(points) // 64 + 1]
+        points = points[:: len(points) // _MOST_POINTS + 1]
         angles = self._periods.angles(chart.lift(points), chart.q)
         travel = np.abs(angles - angles[-1])
         if not travel.size or travel[0].max() < _TRAVELLED:

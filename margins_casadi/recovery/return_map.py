@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from margins_casadi._checks import Array
+from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.model.chart import Chart
+from margins_casadi.model.numeric import power_of_ten
 from margins_casadi.simulation.segments import Segments
 from margins_casadi.simulation.stepper import GRID
 
@@ -26,8 +27,9 @@ _MOST_MAXIMA = 32
 _DIFFERENCE, _LEAST_DIFFERENCE = 1e-4, 5e-11
 # The step is too long if it changes the period by more than this share.
 _SAME_PERIOD = 0.02
-# The integrator's tolerance, as a share of the change to be resolved, and its limits.
-_RESOLUTION, _LOOSEST, _TIGHTEST = 3e-6, 1e-8, 1e-12
+# The integrator's tolerance, as a share of the change to be resolved, and its limits. IDAS fails
+# sooner than CVODES.
+_RESOLUTION, _LOOSEST, _TIGHTEST, _TIGHTEST_DAE = 3e-6, 1e-8, 1e-12, 1e-11
 # A coordinate oscillates if it has several maxima, and this share of the greatest swing.
 _OSCILLATING = 0.1
 # The nearest earlier maximum is taken that misses by at most this many times the least miss.
@@ -39,6 +41,12 @@ _CONVERGED, _LONG_STEP, _STRAYED, _CONTRACTION = 1e-8, 1e-2, 0.5, 0.2
 _KEPT_AMPLITUDE = 0.5
 # The true maximum is within a row of the greatest sample, so a fit that goes further has failed.
 _MOST_OFFSET = 1.5
+# A range counts as at least this share of the greatest swing, so that a still coordinate is alike.
+_LEAST_RANGE = 1e-2
+# An image is good to this many tolerances.
+_IMAGE_ERROR = 50
+# The most windows in which a maximum is looked for, and the most steps of Newton's method.
+_MOST_WINDOWS, _MOST_NEWTON_STEPS = 5, 12
 
 
 class NoReturnError(RuntimeError):
@@ -82,6 +90,12 @@ def wrapped(differences: Array, turns: Array) -> Array:
     )
 
 
+def measuring_rtol(wanted: float, *, is_dae: bool) -> float:
+    """Return a tolerance for measuring a slow drift, as near as may be to the one wanted."""
+    tightest = _TIGHTEST_DAE if is_dae else _TIGHTEST
+    return min(power_of_ten(max(wanted, tightest)), _LOOSEST)
+
+
 def recurrence(
     times: Array, points: Array, sizes: Array, noise: Array, turns: Array
 ) -> Recurrence | None:
@@ -95,11 +109,11 @@ def recurrence(
     if not shares.any():
         return None
     # Of the coordinates that really oscillate, the smoothest has the clearest maxima.
-    roughness = np.abs(np.diff(steps, axis=0)).max(axis=0) / np.maximum(swings, 1e-300)
+    roughness = np.abs(np.diff(steps, axis=0)).max(axis=0) / np.maximum(swings, SMALLEST)
     section = int(np.argmin(np.where(shares >= _OSCILLATING * shares.max(), roughness, np.inf)))
     rows = np.flatnonzero(is_maximum[:, section])[-_MOST_MAXIMA:] + 1
     peak_times, peaks = _peaks(times, x, rows, section)
-    ranges = np.minimum(np.ptp(x, axis=0), turns) + 1e-2 * shares.max() * sizes
+    ranges = np.minimum(np.ptp(x, axis=0), turns) + _LEAST_RANGE * shares.max() * sizes
     misses = (np.abs(wrapped(peaks[-2::-1] - peaks[-1], turns)) / ranges).max(axis=1)
     lag = 1 + int(np.argmax(misses <= max(_NEARLY * misses.min(), _VERY_ALIKE)))
     if misses[lag - 1] > _ALIKE:
@@ -164,12 +178,8 @@ class ReturnMap:
 
     def resolve(self, change: float) -> bool:
         """Set the tolerance for a relative change in a period; say whether that tightened it."""
-        tightest = _TIGHTEST * (10 if self._algebraic.size else 1)  # IDAS fails sooner
-        wanted = 10.0 ** np.floor(
-            np.log10(max(min(_RESOLUTION * change, _DIFFERENCE * self._difference), tightest))
-            + 1e-9
-        )
-        last, self.rtol = self.rtol, float(min(wanted, _LOOSEST))
+        wanted = min(_RESOLUTION * change, _DIFFERENCE * self._difference)
+        last, self.rtol = self.rtol, measuring_rtol(wanted, is_dae=bool(self._algebraic.size))
         return self.rtol < last
 
     def state(self, point: Array) -> Array:
@@ -193,7 +203,7 @@ class ReturnMap:
                 raise NoReturnError
             return output.states
 
-        for _ in range(5):
+        for _ in range(_MOST_WINDOWS):
             approach, window = (1 - self._window) * period, 2 * self._window * period
             early = advance(state, approach)
             late = chart.project(advance(early[-1], window))
@@ -245,12 +255,12 @@ class ReturnMap:
     @property
     def noise(self) -> Array:
         """A bound on the error of an image."""
-        return np.asarray(50 * self.rtol * self.sizes)
+        return np.asarray(_IMAGE_ERROR * self.rtol * self.sizes)
 
     def fixed_point(self, passed: Return, jacobian: Array) -> Return | None:
         """Converge to a periodic orbit by Newton's method, or return None if that strays."""
         first, last = passed, np.inf
-        for _ in range(12):
+        for _ in range(_MOST_NEWTON_STEPS):
             step = np.linalg.solve(np.eye(len(jacobian)) - jacobian, passed.drift)
             length = np.abs(step / self.sizes).max()
             if (np.abs(passed.drift) <= self.noise).all() or length < _CONVERGED:

@@ -11,6 +11,7 @@ from margins_casadi._checks import Array
 from margins_casadi.model.chart import Chart
 from margins_casadi.model.linearisation import Linearisation
 from margins_casadi.model.newton import uncertainty
+from margins_casadi.model.numeric import ABOVE_ROUNDING
 from margins_casadi.recovery.course import Course
 from margins_casadi.recovery.trap import MODAL_LIMIT, Basin
 from margins_casadi.simulation.run import TAIL, Verdict
@@ -21,8 +22,9 @@ from margins_casadi.trajectory import Outcome
 _PATIENCE = 14
 # At a kink no trap exists. The run must instead have shrunk to this share of its excursion.
 _SHRUNK_AT_A_KINK = 1e-6
-# Two roots that Newton's method found are one if they agree to this.
-_SAME_ROOT = 1e-9
+# Two roots that Newton's method found are one if they agree to this share, or to that many times
+# their rounding error.
+_SAME_ROOT, _BLURS = 1e-9, 100
 # A brief run looks for its trap from this many tol on, and again whenever its motion has shrunk by
 # that factor.
 _EARLY, _BETWEEN_TRIES = 50.0, 2.0
@@ -109,7 +111,7 @@ class Settling:
             return None
         target = self.target_basin()
         blur = uncertainty(course.chart.residual, target.linear.jacobian, target.linear.lu, rest)
-        allowed = _SAME_ROOT * (np.abs(rest) + np.abs(point - rest)) + 100 * blur
+        allowed = _SAME_ROOT * (np.abs(rest) + np.abs(point - rest)) + _BLURS * blur
         if (np.abs(rest - course.target) <= allowed).all():
             return target
         return _stable(course.chart, rest)
@@ -166,8 +168,8 @@ class Settling:
     def _has_shrunk(self, basin: Basin, recent: Array) -> bool:
         course = self._course
         left = np.abs(recent - self._place(basin))[:, : course.nx]
-        rounding = 1e3 * course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
-        return bool((left <= _SHRUNK_AT_A_KINK * course.sizes + rounding).all())
+        rounding = course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
+        return bool((left <= _SHRUNK_AT_A_KINK * course.sizes + ABOVE_ROUNDING * rounding).all())
 
     def _neighbours(self, state: Array, rest: Array) -> list[Array] | None:
         """Return the equilibria on each side of one on a family, if they trap the run as well.

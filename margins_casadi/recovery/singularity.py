@@ -19,8 +19,8 @@ _MOST_STEPS = 300
 _STRAIGHT, _SLOWING, _SPEEDING = 0.98, 0.7, 6.0
 # It is no escape if the rate of doubling falls to this share of the first.
 _FLAGGING = 0.1
-# Steps are shares of each variable's size. This one is lost in rounding error.
-_LAST_STEP = 1e-13
+# Steps are shares of each variable's size. The last is lost in rounding error.
+_FIRST_STEP, _LAST_STEP = 1e-2, 1e-13
 # A speed is unbounded if it rose by this factor before the steps ran out, or by the second at all.
 _RISEN, _OVERFLOWING = 1e6, 1e60
 # Or if it rises by this factor each time that the distance falls a thousandfold.
@@ -108,7 +108,7 @@ class Singularity:
         The states that are `held` must not matter, however far their rates could have taken them.
         """
         leeway = held * sizes
-        state, velocity, step = start, self._velocity(start), 1e-2
+        state, velocity, step = start, self._velocity(start), _FIRST_STEP
         first = speed = np.abs(velocity / sizes).max()
         self._elapsed, far = 0.0, max(self._far, FAR * self._segments.scaling.forced)
         for _ in range(_MOST_STEPS if 0 < first < np.inf else 0):

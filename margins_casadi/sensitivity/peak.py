@@ -13,6 +13,11 @@ from margins_casadi.simulation.run import Run
 
 # The Hessian's differences take this share of each parameter. CasADi's own see only noise.
 _STEP = 1e-4
+# No later peak is possible once this many times the transient would not reach the present one,
+# or the transient is down to that share of it.
+REGROWTH, SPENT = 10.0, 1e-8
+# G's tolerance, for an ODE and a DAE. G is about the distance to the boundary, so it needs digits.
+_ODE_RTOL, _DAE_RTOL = 1e-11, 1e-10
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,8 @@ class Peak:
 
 
 def default_rtol(simulator: Simulator) -> float:
-    """Return G's tolerance. G is about the distance to the boundary, so it needs many digits."""
-    return simulator.settings.rtol or (1e-10 if simulator.model.nz else 1e-11)
+    """Return G's tolerance, which is the user's if there is one."""
+    return simulator.settings.rtol or (_DAE_RTOL if simulator.model.nz else _ODE_RTOL)
 
 
 def differenced(gradient: ca.Function, p: ca.MX, nominal: Array) -> ca.MX:

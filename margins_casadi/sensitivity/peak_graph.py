@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import SMALLEST
+from margins_casadi.sensitivity.peak import REGROWTH, SPENT
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 from margins_casadi.sensitivity.zoom import Zoom, only_if
 from margins_casadi.simulation.stepper import GRID, Kind
@@ -19,9 +20,6 @@ from margins_casadi.simulation.stepper import GRID, Kind
 # Their product is enough segments for some hundreds of oscillations.
 _SEGMENTS = (5, 8, 10)
 _OPEN, _RETURNED, _NOT_RETURNED, _ESCAPED = 0, 1, -1, -2
-# No later peak is possible once this many times the transient would not reach the present one,
-# or the transient is down to that share of it.
-_REGROWTH, _SPENT = 10.0, 1e-8
 # A run has come back if it is within this share of its widest deviation.
 _RETURNED_SHARE = 1e-2
 # A segment stays between these multiples of the nominal run's first; past the second, the run is
@@ -127,9 +125,7 @@ def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
     if graph.model.settles:
         final = now.rest[: graph.nx, 1:]
         left = ca.mmax(ca.vertcat(*(ca.norm_1(graph.watched(it - final)) for it in changes)))
-        spent = ca.logic_or(
-            ca.norm_1(final) + _REGROWTH * left <= highest, left <= _SPENT * highest
-        )
+        spent = ca.logic_or(ca.norm_1(final) + REGROWTH * left <= highest, left <= SPENT * highest)
         near = deviation <= _RETURNED_SHARE * ca.fmax(widest, 1)
         returned = ca.logic_and(spent, ca.logic_or(near, now.time + length >= now.return_time))
     over = ca.logic_or(is_last, length > _LONGEST * first_length)

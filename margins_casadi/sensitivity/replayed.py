@@ -12,6 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from margins_casadi._callbacks import ColumnCallback
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import (
@@ -20,25 +21,21 @@ from margins_casadi.sensitivity.derivatives import (
     forward_sensitivities,
     weights_of,
 )
-from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
+from margins_casadi.sensitivity.peak import REGROWTH, SPENT, Peak, default_rtol, differenced
 from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.simulation.run import Run
 from margins_casadi.simulation.stepper import GRID
 
 # So many samples that could hide the peak are looked into, each on that many finer grids.
 _CONTENDERS, _LEVELS = 4, 2
-# No later peak is possible once this many times the transient would not reach the present one,
-# or the transient is down to that share of it. A run is lengthened fourfold, so often, for that.
-_REGROWTH, _SPENT, _MOST_EXTENSIONS = 10.0, 1e-8, 10
+# A run is lengthened fourfold, at most so often, until no later peak is possible.
+_MOST_EXTENSIONS = 10
 # A difference moves the run at the peak by a share of its motion that is between these.
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 3e-2
 # The norm's error is this many times rtol, and grows as the sensitivities do.
 _NOISE = 30.0
 # A step that changes the outcome is cut to a quarter, at most so often.
 _MOST_CUTS = 8
-
-# CasADi does not keep a Callback alive, though a solver or another Function may still call it.
-_CALLBACKS: list[ca.Callback] = []
 
 
 class Replayed:
@@ -65,7 +62,7 @@ class Replayed:
                 late[-1] if simulator.model.freedom(simulator.model.after).is_free else final[:nx]
             )
             left = np.abs(late - rest).sum(axis=(1, 2)).max()
-            if np.abs(rest).sum() + _REGROWTH * left <= highest or left <= _SPENT * highest:
+            if np.abs(rest).sum() + REGROWTH * left <= highest or left <= SPENT * highest:
                 break
             extended = simulator.run(run.p, run.rtol, least=4 * longer.t[-1])
             if not extended.recovered:
@@ -163,64 +160,29 @@ class Replayed:
         return _Called("G", g, (simulator, 0), slope), slope
 
 
-class _Called(ca.Callback):
+class _Called(ColumnCallback):
     """G or DG. The second's Jacobian is a difference. A pickle holds the problem instead."""
 
     def __init__(
         self, name: str, value: Callable[[Array], Any], origin: tuple[Simulator, int], slope: Any
     ) -> None:
-        super().__init__()
-        self._value, self._origin, self._slope = value, origin, slope
-        self._size = origin[0].model.m
-        self.construct(name, {})
-        _CALLBACKS.append(self)
+        self._origin, self._slope = origin, slope
+        m = origin[0].model.m
+        super().__init__(name, value, "p", m, (m if slope is None else 1, 1))
 
-    def get_name_in(self, *_: Any) -> str:
-        return "p"
-
-    def get_name_out(self, *_: Any) -> str:
-        return "DG" if self._origin[1] else "G"
-
-    def get_sparsity_in(self, *_: Any) -> ca.Sparsity:
-        return ca.Sparsity.dense(self._size, 1)
-
-    def get_sparsity_out(self, *_: Any) -> ca.Sparsity:
-        return ca.Sparsity.dense(self._size if self._origin[1] else 1, 1)
-
-    def _evaluated(self, p: Any) -> ca.DM:
+    def eval(self, arguments: Any) -> Any:
         try:
-            return ca.DM(self._value(ca.densify(ca.DM(p)).full().ravel()))
+            return super().eval(arguments)
         except (DerivativeError, np.linalg.LinAlgError) as error:
             raise RuntimeError(
                 f"{self.name()} could not be evaluated, because {error}. Check that the model is "
                 "defined all along the run, which simulate(problem, p) shows"
             ) from None
 
-    def eval(self, arguments: Any) -> Any:
-        return [self._evaluated(arguments[0])]
-
-    def call(self, arguments: Any, *more: Any) -> Any:
-        """Evaluate at numbers directly, so that a failure is one line, and Ctrl-C stays itself."""
-        if isinstance(arguments, list | tuple) and len(arguments) == 1:
-            is_symbolic = isinstance(arguments[0], ca.SX | ca.MX)
-            if (
-                not is_symbolic
-                and np.size(arguments[0]) == self._size == ca.DM(arguments[0]).numel()
-            ):
-                return [self._evaluated(arguments[0])]
-        return super().call(arguments, *more)
-
-    def has_jacobian(self, *_: Any) -> bool:
-        return True
-
-    def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
-        p, out = ca.MX.sym("p", self._size), ca.MX.sym("out", ca.Sparsity(*self.size_out(0)))
-        jacobian = (
-            differenced(self, p, self._origin[0].problem.nominal)
-            if self._slope is None
-            else self._slope(p).T
-        )
-        return ca.Function(name, [p, out], [jacobian], inputs, outputs, options)
+    def derivative(self, column: ca.MX) -> Any:
+        if self._slope is None:
+            return differenced(self, column, self._origin[0].problem.nominal)
+        return self._slope(column).T
 
     def __reduce__(self) -> tuple[Any, ...]:
         simulator, which = self._origin

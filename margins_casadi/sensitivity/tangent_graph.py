@@ -34,6 +34,12 @@ _LOOSER = 10.0
 _COARSER_Z = 128.0
 # States are frozen at this many times their sizes.
 _REACH = 1e4
+# A deviation of this many times the largest scale is an escape.
+_ESCAPE = 1e3
+# A scale is at least this share of its state, or with nothing else to go by of the largest move.
+_LEAST_SCALE = 1e-3
+# Beside the largest unknown, or the largest weight, this share is as good as zero.
+_NEGLIGIBLE = 1e-8
 
 
 def constant(value: Any) -> ca.MX:
@@ -99,7 +105,8 @@ class TangentGraph:
         for share in np.linspace(0, 1, _HOMOTOPY_STEPS + 1)[1:]:
             path.append(self._root(path[-1], branch.nominal + share * (p - branch.nominal)))
         u, moves = path[-1], ca.horzcat(*path[1:]) - ca.horzcat(*path[:-1])
-        lengths, small = ca.sqrt(ca.sum1(moves**2)), 1e-8 * ca.mmax(ca.fabs(ca.horzcat(*path)))
+        lengths = ca.sqrt(ca.sum1(moves**2))
+        small = _NEGLIGIBLE * ca.mmax(ca.fabs(ca.horzcat(*path)))
         jacobian = branch.equations.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])(u, p)
         solved = ca.norm_2(ca.solve(jacobian, branch.equations(u, p), "qr")) <= small
         unbroken = ca.mmax(lengths) <= _JUMP * ca.sum2(lengths) + small
@@ -132,7 +139,7 @@ class TangentGraph:
         if early is None:
             return np.ones(self.m)
         worth = weights_of(early, self._nominal_scale)
-        return np.where(worth > 0, np.maximum(worth, 1e-8 * worth.max()), 1.0)
+        return np.where(worth > 0, np.maximum(worth, _NEGLIGIBLE * worth.max()), 1.0)
 
     def frame(self, equilibrium: ca.MX, start: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the integrator's centre and scale, given two bundles."""
@@ -142,9 +149,9 @@ class TangentGraph:
         floor = (
             self._nominal_scale
             if known
-            else ca.if_else(ca.mmax(moved) > 0, 1e-3 * ca.mmax(moved), 1)
+            else ca.if_else(ca.mmax(moved) > 0, _LEAST_SCALE * ca.mmax(moved), 1)
         )
-        return centre, ca.fmax(ca.fmax(moved, floor), 1e-3 * ca.fabs(centre))
+        return centre, ca.fmax(ca.fmax(moved, floor), _LEAST_SCALE * ca.fabs(centre))
 
     def weights(self, bundle: ca.MX, scale: ca.MX) -> ca.MX:
         """Return the weights for an integration that starts from a bundle."""
@@ -167,7 +174,7 @@ class TangentGraph:
             return np.inf, np.inf
         rest, moved = (chart.project(chart.origin + s * self._nominal_scale) for s in (0, 1))
         turns = self.simulator.periods.turns(chart, rest, moved[None])
-        escape = 1e3 * ca.fmax(ca.mmax(scale), self._nominal_scale[: self.nx].max())
+        escape = _ESCAPE * ca.fmax(ca.mmax(scale), self._nominal_scale[: self.nx].max())
         return ca.fmax(ca.DM(turns), scale + ca.DM(turns / 2)), escape
 
     def advance(

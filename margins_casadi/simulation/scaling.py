@@ -39,6 +39,8 @@ _DEPTH, _DEEPEST = 1e-12, 1e-120
 TIME_CONSTANTS = 5.0
 # A frame within this of the deepest scale can go no deeper.
 _BOTTOM = 2 * _DEEPEST
+# A state that the nominal run leaves at rest may move by this share of what drives it.
+_SET_MOVING = 0.1
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Scaling:
         moved = np.nan_to_num(local.moved_by(np.abs(system.residual(start, q)[:nx]), self._time))
         sizes = np.maximum(np.abs(start - equilibrium), nominal.excursion)
         # A state at rest will be set moving by those that drive it.
-        share = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, 0.1)
+        share = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, _SET_MOVING)
         for _ in range(2):
             moved = np.maximum(moved, local.driven(moved, self._time))
             sizes[:nx] = np.maximum(sizes[:nx], share * at_rest.driven(sizes[:nx], self._time))

@@ -50,6 +50,10 @@ _TREND = 4
 _WIDER = 1e3
 # Ringing changes the sign of the second difference at least this often in a segment.
 _FEWEST_FLIPS = GRID / 8
+# One segment is between these multiples of the last.
+_LEAST_GROWTH, _MOST_GROWTH = 0.5, 4.0
+# The steps to come are expected to be this share of the last one.
+_PACE = 0.4
 
 
 def steps_per_segment(rtol: float) -> float:
@@ -222,8 +226,8 @@ class Segments:
     def _adapt(self, states: Array, length: float, output: Output) -> None:
         wanted = steps_per_segment(self.rtol) + 2 * self.stepper.least_steps
         # The last step tells the pace when restarting took most of the steps.
-        growth = max(wanted / max(output.steps, 1), 0.4 * wanted * output.last_step)
-        self.length = length * min(max(growth, 0.5), 4.0)
+        growth = max(wanted / max(output.steps, 1), _PACE * wanted * output.last_step)
+        self.length = length * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
         self._longest = max(self._longest, length)
         self._rings = (
             len(self.record.segments) >= _FIRST_DAMPED

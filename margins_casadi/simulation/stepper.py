@@ -37,6 +37,8 @@ FEW_STEPS, MANY_STEPS = 300, 20_000
 _Z_FOLLOWS_ABOVE = 1e-8
 # The width, in tolerances, over which smoothed equations are averaged.
 _SMOOTHING = 30.0
+# The adjoint's seed is made smaller in proportion as its tolerance is tighter than this.
+_FULL_SEED_ABOVE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -212,7 +214,7 @@ class Stepper:
         seed = (seed * scale[:nx])[self.scaled.order[:nx]]
         # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
         # tolerance above its rounding error.
-        size = (np.abs(seed).max() or 1.0) * max(1.0, 1e-8 / rtol)
+        size = (np.abs(seed).max() or 1.0) * max(1.0, _FULL_SEED_ABOVE / rtol)
         arguments = np.r_[x, 0], z, p, np.zeros(0), np.r_[seed / size, 0]
         with quiet():
             # The adjoint's forward pass has no limit on its steps. This one, over the same steps,
