@@ -130,4 +130,5 @@ def ranking(
     _bars(ax, names, [it.margin if it.converged else 0.0 for it in shown], style.BLUE, notes)
     hidden = f" (the weakest {most} of {len(results)})" if len(results) > most else ""
     ax.set(xlabel=f"margin{hidden}", xlim=(0, None))
+    ax.locator_params(axis="x", nbins=5)  # long names leave little room for the numbers
     return ax

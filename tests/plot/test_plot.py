@@ -1,4 +1,5 @@
 import io
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -88,6 +89,16 @@ def test_two_sides_part_and_summaries_show_the_numbers():
     assert plot.convergence(result, reference=0.00601254).get_lines()[0].get_ydata()[-1] < 1e-5
     ax = plot.ranking({"none": failure(mc.safety_margin, no_boundary()), "smib": result})
     assert [text.get_text() for text in ax.texts] == ["0.006013", "no_boundary"]
+
+
+@pytest.mark.parametrize("margin", [0.0035, 0.017, 0.175])
+def test_the_ticks_of_a_ranking_stay_apart_beside_long_names(margin):
+    result = mc.safety_margin(threshold(lambda p: p[0] / margin, [0.0]), tol=1e-2)
+    figure = Figure(figsize=(6, 2.5), layout="constrained")
+    ax = plot.ranking({"bus 209, opening 207-209-1": result}, ax=figure.subplots())
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 8
 
 
 def test_two_sides_of_a_fold(ax):
