@@ -67,8 +67,8 @@ def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
         caplog.clear()
         with caplog.at_level("DEBUG", "margins_casadi"):
             mc.boundary_point(smib([1.9, 1.3]), [0, 1], method="paper", **options)
-        found = [it.args[1] for it in caplog.records if it.msg.startswith("run at")]
-        return found[-3]  # the last two may be those of a check at the default tolerance
+        iterations = caplog.records[: caplog.messages.index("scanning the answer's ray")]
+        return min(it.args[1] for it in iterations if it.msg.startswith("run at"))
 
     assert tightest(tol=1e-2) > tightest(tol=1e-4) > tightest(tol=1e-6)
     assert tightest(tol=1e-2, epsilon=1e-8) < tightest(tol=1e-2)
