@@ -58,7 +58,7 @@ _RELAXING, _DOUBLINGS, _LONGEST_RELAXATION = 0.3, 2, 1 / 32
 # An order of convergence needs this many rates, unless all are within that share of the limit.
 _FEWEST_RATES, _NEARLY_LINEAR = 3, 0.3
 # A coordinate's size is at least this many times its rounding error.
-_ABOVE_ROUNDING = 1e4
+_LEAST_SIZE = 1e4
 # The first tolerance resolves at least this change in a period, and one beside an unstable orbit
 # that many times the drift.
 _FIRST_CHANGE, _DRIFTS = 1e-3, 100
@@ -89,7 +89,7 @@ class Envelope:
     def __init__(self, course: Course, aids: Aids, found: Recurrence, reach: Array) -> None:
         self._course, self._aids, self._found = course, aids, found
         rounding = course.chart.sizes(course.segments.scaling.rounding)[: course.nx]
-        self._least_sizes = _ABOVE_ROUNDING * rounding
+        self._least_sizes = _LEAST_SIZE * rounding
         self._reach = reach + course.noise
         self.map = ReturnMap(course.chart, course.segments, found, self._reach, course.turns)
         # A cut lies across one orbit, and not across those that leaps would lead to.

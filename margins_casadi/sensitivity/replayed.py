@@ -156,18 +156,18 @@ class Replayed:
                 return np.full(m, np.nan)
             return -g(p) / peak.norm * self.gradient(peak) if peak.norm else np.zeros(m)
 
-        slope = _Called("DG", dg, (simulator, 1), None)
-        return _Called("G", g, (simulator, 0), slope), slope
+        slope = _Called("DG", dg, simulator, None)
+        return _Called("G", g, simulator, slope), slope
 
 
 class _Called(ColumnCallback):
     """G or DG. The second's Jacobian is a difference. A pickle holds the problem instead."""
 
     def __init__(
-        self, name: str, value: Callable[[Array], Any], origin: tuple[Simulator, int], slope: Any
+        self, name: str, value: Callable[[Array], Any], simulator: Simulator, slope: Any
     ) -> None:
-        self._origin, self._slope = origin, slope
-        m = origin[0].model.m
+        self._simulator, self._slope = simulator, slope
+        m = simulator.model.m
         super().__init__(name, value, "p", m, (m if slope is None else 1, 1))
 
     def eval(self, arguments: Any) -> Any:
@@ -181,12 +181,12 @@ class _Called(ColumnCallback):
 
     def derivative(self, column: ca.MX) -> Any:
         if self._slope is None:
-            return differenced(self, column, self._origin[0].problem.nominal)
+            return differenced(self, column, self._simulator.problem.nominal)
         return self._slope(column).T
 
     def __reduce__(self) -> tuple[Any, ...]:
-        simulator, which = self._origin
-        return _unpickled, (simulator.problem, simulator.settings, which)
+        which = 1 if self._slope is None else 0
+        return _unpickled, (self._simulator.problem, self._simulator.settings, which)
 
 
 def _unpickled(problem: Any, settings: Any, which: int) -> ca.Function:
