@@ -49,6 +49,8 @@ class Integrator:
         for key in {"reltol", "abstol"} & set(self.options):
             if not isinstance(self.options[key], Real):
                 raise ValueError(f"Integrator.options[{key!r}] must be a number")
+        if self.jit not in (None, True, False):
+            raise ValueError(f"Integrator.jit must be True, False or None, not {self.jit!r}")
         object.__setattr__(self, "options", dict(self.options))
 
 

@@ -59,6 +59,7 @@ def test_malformed_problems_name_the_cause(changes, cause):
         (lambda: mc.StaysWithin(X[0], 0, 1, horizon=-1), "positive"),
         (lambda: mc.Integrator(plugin="euler"), "unknown integrator"),
         (lambda: mc.Integrator(rtol=1), "between"),
+        (lambda: mc.Integrator(jit="off"), "True, False or None"),
         (lambda: mc.simulate(smib(), integrator="cvodes"), "must be an Integrator"),
         (lambda: mc.simulate(smib(), integrator=mc.Integrator(options={"nope": 1})), "nope"),
         (lambda: mc.simulate(smib_as_dae(), integrator=mc.Integrator(plugin="cvodes")), "DAE"),
