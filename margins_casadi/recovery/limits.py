@@ -49,7 +49,7 @@ class Slack:
         return self._gradient(state, q, np.arange(self._function.numel_out(0)) == index)
 
 
-class Limits:
+class LimitMonitor:
     """Decides that a run is lost when it crosses a limit, and keeps its closest `approach`.
 
     Evidence: a state of the run, or the equilibrium at which it must settle, is beyond the limit.

@@ -15,7 +15,7 @@ from margins_casadi.recovery.averaging import Averaging
 from margins_casadi.recovery.course import Course
 from margins_casadi.recovery.envelope import Aids
 from margins_casadi.recovery.escape import FAR, Escape
-from margins_casadi.recovery.limits import Limits, Slack
+from margins_casadi.recovery.limits import LimitMonitor, Slack
 from margins_casadi.recovery.oscillation import Oscillation
 from margins_casadi.recovery.pole_slip import Periods, PoleSlip
 from margins_casadi.recovery.settling import Settling
@@ -44,7 +44,7 @@ class Monitors:
     ) -> None:
         self._model, self._point, self._slack = model, point, slack
         self._periods = periods
-        self.limits = Limits(model, slack, point)
+        self.limits = LimitMonitor(model, slack, point)
         self._far, self._resumptions = 0.0, 0
 
     def go_through(self, phase: int, segments: Segments) -> None:

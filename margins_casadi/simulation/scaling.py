@@ -22,7 +22,7 @@ NEGLIGIBLE = 1e-4
 # Numbers below this share of those that they are made of are their rounding error.
 _VOID = 1e-10
 # A tolerance must be this far above rounding error, or the steps shrink for nothing.
-_ABOVE_ROUNDING = 10.0
+_HEADROOM = 10.0
 # A tolerance that rounding error has raised to this share of a motion could step over anything.
 _SWAMPED = 1e-3
 # A state that has hardly moved is resolved as if it will move this many times as far.
@@ -179,7 +179,7 @@ class Scaling:
 
     def _resolvable(self, state: Array, centre: Array, scale: Array, rtol: float) -> Frame:
         rounding = np.maximum(self.rounding, EPSILON * np.abs(centre))
-        scale = np.maximum(scale, _ABOVE_ROUNDING * rounding / rtol + TINY)
+        scale = np.maximum(scale, _HEADROOM * rounding / rtol + TINY)
         if (relative := self.in_trough(state)).any():
             depth = np.maximum(self._depth * np.abs(state), _DEEPEST * self.size)
             centre, scale = np.where(relative, 0.0, centre), np.where(relative, depth, scale)
