@@ -1,0 +1,231 @@
+"""Branch and bound along a path: for an unresolved feature, or for a level crossing.
+
+A cell is discarded by its enclosure, never by samples. One that remains is divided, until a sample
+shows what the enclosure allows, or floating point resolves no finer cell.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi._interrupts import checkpoint
+from margins_casadi.numerics.intervals import hull
+from margins_casadi.numerics.paths import Bounds, Restriction
+
+# A sliver is this many times shorter than its cell.
+_SLIVERS = 1024
+
+
+class Feature(NamedTuple):
+    """A peak or a dip at `place`, which samples a `width` to each side do not show."""
+
+    place: float
+    width: float
+
+
+@dataclass(frozen=True)
+class Subdivision:
+    """The settings of the branch and bound.
+
+    Attributes
+    ----------
+    parts : int
+        The parts into which a cell is divided; a power of 2.
+    batch : int
+        The cells that are divided at a time, from the start of the path on.
+    max_cells : int
+        The most cells that one search divides. Beyond that its answer is incomplete.
+    spread : float
+        A cell is resolved if the width of its slope's enclosure is within this factor of what the
+        first-order term at its ends predicts.
+    """
+
+    parts: int = 8
+    batch: int = 64
+    max_cells: int = 4096
+    spread: float = 3.0
+
+    def first_feature(
+        self, along: Restriction, rtol: float, samples: int = 0, noise: Any = 0.0
+    ) -> tuple[Feature | None, bool]:
+        """Return the first feature narrower than the path's cells, and whether all were excluded.
+
+        One whose area is below `rtol` times the integral of its output's magnitude does not count,
+        nor one lower than the output's `noise`. An opaque function is sampled at least `samples`
+        times in each cell.
+        """
+        count = along.path.cells
+        with np.errstate(all="ignore"):
+            search = _FeatureSearch(along, self.spread, noise)
+            starts = np.arange(count, dtype=float)
+            bounds, expected = search.enclose(starts[None], 1.0, np.arange(count + 1.0))
+            search.negligible += rtol * count * bounds.sizes[:, None, None]
+            points = np.pad(bounds.points, ((0, 0), (0, 0), (2, 2)), constant_values=np.nan)
+            is_open = search.is_open(bounds, expected, points[:, :, None], 1.0)[0]
+            if along.observable.enclosure.opaque:
+                parts = max(self.parts, 2 ** int(samples).bit_length())
+                search.sample(starts, 1.0, parts, np.zeros((0, 1)))
+            waiting, spent = [(starts[is_open], 1.0)], 0
+            while waiting and spent < self.max_cells:
+                starts, width = waiting.pop()
+                starts = starts[starts < search.place]
+                if starts.size > self.batch:
+                    waiting.append((starts[self.batch :], width))
+                if (starts := starts[: self.batch]).size:
+                    checkpoint()
+                    waiting.append((search.divide(starts, width, self.parts), width / self.parts))
+                    spent += starts.size
+        return search.found, not any((it < search.place).any() for it, _ in waiting)
+
+    def leaving(
+        self, along: Restriction, lower: Array, upper: Array, count: int
+    ) -> tuple[Any, bool]:
+        """Look for values beyond each output's bounds, in the path's first `count` cells.
+
+        Return a mask of the cells that have one between two rows that have none, or in which an
+        output that leaves at the cell's end may do so earlier too. Then comes whether the other
+        cells were all excluded.
+        """
+        lower, upper, found = lower[:, None, None], upper[:, None, None], np.zeros(count, bool)
+        starts, width, parts, spent = np.zeros(1), float(count), count, 0
+        is_watched = np.ones((lower.size, count), bool)
+        with np.errstate(all="ignore"):
+            while starts.size and spent < self.max_cells:
+                width /= parts
+                edges = starts[:, None] + width * np.arange(parts + 1)
+                bounds = along(edges[:, :-1].ravel(), width, edges.ravel())
+                values, slopes, points = (
+                    it.reshape(2, lower.size, starts.size, -1) for it in bounds
+                )
+                values = Bounds(values, slopes, points).tightened(
+                    points[..., :-1], points[..., 1:], width
+                )
+                is_out = (points[1] < lower) | (points[0] > upper)
+                # Rounding error at the ends is no excursion in between.
+                ends = hull(points[..., :-1], points[..., 1:])
+                is_open = (values[0] < np.fmin(lower, ends[0])) | (
+                    values[1] > np.fmax(upper, ends[1])
+                )
+                cells = edges[:, :-1].astype(int)
+                if not spent:
+                    is_watched = ~(is_out[:, 0, :-1] | is_out[:, 0, 1:])
+                    turns = (slopes[0, :, 0] < 0) & (slopes[1, :, 0] > 0)
+                    found |= (turns & ~is_out[:, 0, :-1] & is_out[:, 0, 1:]).any(axis=0)
+                else:
+                    found[cells[(is_out[..., 1:] & is_watched[:, cells]).any(axis=0)]] = True
+                is_open = (is_open & is_watched[:, cells]).any(axis=0) & ~found[cells]
+                spent, starts, parts = spent + starts.size, edges[:, :-1][is_open], self.parts
+                starts = starts[along.path.is_divisible(starts, width)]
+        return found, not starts.size
+
+
+class _FeatureSearch:
+    """One search, with the first feature so far. A smaller area than `negligible` is none."""
+
+    def __init__(self, along: Restriction, spread: float, noise: Any) -> None:
+        self._along, self._spread, self._noise = along, spread, np.reshape(noise, (-1, 1, 1))
+        self.negligible = np.full(
+            (along.observable.outputs.size, 1, 1), np.finfo(float).tiny ** 0.5
+        )
+        self.found: Feature | None = None
+
+    @property
+    def place(self) -> float:
+        return np.inf if self.found is None else self.found.place
+
+    def _errors(self, points: Array) -> Array:
+        return np.asarray(np.fmax.reduce(points[1] - points[0], -1)[..., None] + self._noise)
+
+    def divide(self, starts: Array, width: float, parts: int) -> Array:
+        """Look for a feature in some cells, and return those of their parts that remain open."""
+        edges = starts[:, None] + width / parts * np.arange(parts)
+        bounds, expected, points = self.sample(starts, width, parts, edges)
+        near = points[..., parts - 2 : 2 * parts + 3]
+        is_open = self.is_open(bounds, expected, near, width / parts)
+        return np.asarray(
+            edges[is_open][self._along.path.is_divisible(edges[is_open], width / parts)]
+        )
+
+    def enclose(self, cells: Array, width: float, points: Array) -> tuple[Bounds, Array]:
+        """Return the bounds on rows of adjacent cells, and the expected widths of their slopes.
+
+        On a short cell that width is proportional to the cell's, by the curvature and by the
+        overestimation of interval arithmetic. The factor is measured on a sliver at each end.
+        """
+        sliver, count = width / _SLIVERS, cells.size
+        ends = np.hstack([cells, cells[:, -1:] + (width - sliver)])
+        widths = np.r_[np.full(count, width), np.full(ends.size, sliver)]
+        values, slopes, found = self._along(np.r_[cells.ravel(), ends.ravel()], widths, points)
+        rises, rates = (
+            np.fmax(it[..., :-1], it[..., 1:])
+            for both in (values, slopes)
+            for it in [(both[1] - both[0])[:, count:].reshape(both.shape[1], *ends.shape)]
+        )
+        # A sliver that holds much of its cell's range is itself on a feature, and predicts nothing.
+        ranges = (values[1] - values[0])[:, :count].reshape(rises.shape)
+        expected = np.where(_SLIVERS**0.5 * rises <= ranges, _SLIVERS * rates, 0)
+        return Bounds(values[..., :count], slopes[..., :count], found), expected
+
+    def sample(
+        self, starts: Array, width: float, parts: int, cells: Array
+    ) -> tuple[Bounds, Array, Array]:
+        """Sample some cells and their neighbours, and keep the first feature that shows.
+
+        A sample shows one if it is far from all three secants through the samples at s and 2 s to
+        each side. A step, a kink and any convex or concave function lie between those secants.
+        """
+        path, spacing = self._along.path, width / parts
+        places = starts[:, None] + spacing * np.arange(-parts, 2 * parts + 1)
+        distinct, index = np.unique(places.clip(0, path.cells), return_inverse=True)
+        bounds, expected = self.enclose(cells, spacing, distinct)
+        points = bounds.points[:, :, index.reshape(places.shape)]
+        points = np.where((places < 0) | (places > path.cells), np.nan, points)
+        values, errors = points.mean(axis=0), self._errors(points)
+        for stride in 2 ** np.arange(parts.bit_length() - 1):
+            far_left, left, centre, right, far_right = (
+                values[..., parts + k * stride : 2 * parts + k * stride + 1] for k in range(-2, 3)
+            )
+            secants = np.array([(left + right) / 2, 2 * left - far_left, 2 * right - far_right])
+            # At an end of the path the samples beyond it are missing, and a feature is a peak.
+            secants = np.where(np.isnan(secants), [np.fmax(left, right), left, right], secants)
+            low, high = secants.min(axis=0), secants.max(axis=0)
+            excess = np.maximum(low - centre, centre - high) - (high - low) - parts * errors
+            # A narrower feature than the spacing has its height, but not its area, sampled here.
+            shown = (excess * stride * spacing > self.negligible).any(axis=0)
+            if shown.any():
+                place = float(places[:, parts : 2 * parts + 1][shown].min())
+                found = Feature(place, float(stride * spacing))
+                if self.found is None or _precedes(found, self.found):
+                    self.found = found
+        return bounds, expected, points
+
+    def is_open(self, bounds: Bounds, expected: Array, points: Array, width: float) -> Any:
+        """Return a mask of the cells whose enclosures hold more than their samples show.
+
+        `points` has a row for each run of adjacent cells: their ends, and two more on each side.
+        """
+        shape = (*points.shape[:3], -1)
+        values, slopes = bounds.values.reshape(shape), bounds.slopes.reshape(shape)
+        chords = np.diff(points.mean(axis=0), axis=-1) / width
+        nearby = np.array([chords[..., k : k + values.shape[-1]] for k in range(5)])
+        low, high = np.fmin.reduce(nearby), np.fmax.reduce(nearby)
+        errors = self._errors(points)
+        allowed = (high - low) / 4 + errors / width
+        is_seen = (low - allowed <= slopes[0]) & (slopes[1] <= high + allowed)
+        # How far the function can be from its chord: by the mean value theorem, or by its range.
+        by_slope = np.nan_to_num(width * (slopes[1] - slopes[0]) / 4, nan=np.inf, posinf=np.inf)
+        height = np.minimum(by_slope, values[1] - values[0]) - 2 * errors
+        ratio = (slopes[1] - slopes[0]) / expected
+        is_smooth = (1 / self._spread <= ratio) & (ratio <= self._spread)
+        return ((height * width > self.negligible) & ~is_seen & ~is_smooth).any(axis=0)
+
+
+def _precedes(one: Feature, other: Feature) -> bool:
+    """Say whether a feature is earlier than another, or is the same one seen more closely."""
+    if abs(one.place - other.place) <= max(one.width, other.width):
+        return one.width < other.width
+    return one.place < other.place
