@@ -63,6 +63,8 @@ class Trajectory:
         dx/dp, if asked for.
     events : tuple of Occurrence
         The events and switches that it met, in order. Each has two rows, one float apart in `t`.
+    notes : tuple of str
+        What could not be checked, such as a Callback that depends on time.
     """
 
     p: Array
@@ -74,6 +76,7 @@ class Trajectory:
     equilibrium: Array | None
     sensitivities: Array | None
     events: tuple[Occurrence, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def recovered(self) -> bool:

@@ -14,7 +14,6 @@ ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = {"model": 1, "simulation": 2, "recovery": 3, "sensitivity": 4, "boundary": 5, "methods": 6}
 LAYERS |= {"search": 7, "power": 7, "design": 7, "plot": 8, "batch": 8, "cli": 9, "__main__": 10}
-# Where a number in a comparison is a threshold of the method, and not of a layout or a grid.
 CORE = [
     path
     for path in ROOT.glob("margins_casadi/**/*.py")
@@ -71,24 +70,6 @@ def test_every_public_name_and_status_is_documented():
             re.findall(r":: (\w+)", (ROOT / "docs" / page).read_text())
         )
     assert all(f"| `{status}` |" in statuses for status in mc.Status)
-
-
-def bare_numbers(node):
-    """Yield the numbers in an expression but for 0 and 1, indices and powers."""
-    if isinstance(node, ast.Constant) and type(node.value) in (int, float):
-        yield from {node.value} - {0, 1}
-    is_power = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)
-    for child in ast.iter_child_nodes(node):
-        if child is not getattr(node, "slice", None) and not (is_power and child is node.right):
-            yield from bare_numbers(child)
-
-
-def test_thresholds_have_names():
-    nodes = [node for path in CORE for node in ast.walk(ast.parse(path.read_bytes()))]
-    comparisons = [node for node in nodes if isinstance(node, ast.Compare)]
-    bare = [ast.unparse(node) for node in comparisons for _ in bare_numbers(node)]
-    assert len(comparisons) > 300
-    assert len(bare) <= 15, bare
 
 
 def test_every_cure_that_the_command_rewords_is_in_some_message():

@@ -11,15 +11,13 @@ from scipy.optimize import brentq
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary import estimates
 from margins_casadi.boundary.failure import Failure, open_verdict
-from margins_casadi.boundary.runs import TIGHTEST_RTOL, Runs
+from margins_casadi.boundary.runs import EXPLORING, TIGHTER, TIGHTEST_RTOL, Runs
 from margins_casadi.boundary.space import Space
 from margins_casadi.results import Status
 from margins_casadi.simulation.run import Run
 
 # The relative width of a bracket that only has to show where to look.
 COARSE = 1e-2
-# A check of a run is made with this much more accuracy.
-TIGHTER = 100.0
 # More runs without a verdict than this are a band of them, which bisection will not get past.
 _MOST_OPEN_RUNS = 8
 # Two places this many floats apart have none worth trying between them.
@@ -142,10 +140,12 @@ class Bracket:
         bracket.probes = {crossing.low: crossing.inside_run, crossing.high: crossing.outside_run}
         return bracket
 
-    def probe(self, s: float, rtol: float, *, brief: bool = True) -> Run:
-        """Simulate at one place."""
+    def probe(self, s: float, rtol: float, *, checked: bool = False) -> Run:
+        """Simulate at one place. A `checked` run goes on to its end."""
         if s not in self.probes or self.probes[s].rtol > rtol:
-            self.probes[s] = self.runs.run(self.path.at(s), rtol, brief=brief)
+            self.probes[s] = self.runs.run(
+                self.path.at(s), rtol, brief=not checked, checked=checked
+            )
             self._forget_motion()
         return self.probes[s]
 
@@ -206,7 +206,7 @@ class Bracket:
         """Step back from `high` to a value, other than the nominal one, that recovers."""
         rtol = self.runs.loose_rtol(self.path.at(self.high))
         if not self.low and not self.enclose(self.high, first_step, rtol):
-            run = self.probes[self.high]
+            run = self.runs.verified(self.probes[self.high])
             raise Failure(
                 Status.NOMINAL_LOST if run.lost else Status.SOLVER_FAILURE,
                 f"the nominal point recovers, but no value next to it does ({run.verdict.reason}): "
@@ -258,6 +258,16 @@ class Bracket:
         return crossing
 
 
+def _test_loose_runs(runs: Runs, crossing: Crossing) -> None:
+    """Start the search again if a run that only explores recovers well beyond a crossing."""
+    p = crossing.path.at(min((1 + EXPLORING) * crossing.high, crossing.path.end))
+    if runs.is_calibrated or runs.space.distance(p) < (1 + EXPLORING / 2) * crossing.distance:
+        return
+    if (run := runs.run(p, runs.loose_rtol(p))).recovered:
+        runs.verified(run)
+    runs.is_calibrated = True
+
+
 def confirm(bracket: Bracket, width: float) -> Crossing:
     """Return a crossing `width` wide whose sides hold at a far tighter integrator tolerance.
 
@@ -279,10 +289,11 @@ def confirm(bracket: Bracket, width: float) -> Crossing:
         low, high = max(middle - half, 0.0), min(middle + half, path.end)
         tighter = max(rtol / TIGHTER, TIGHTEST_RTOL)
         bracket = Bracket(runs, path)
-        outside, inside = (bracket.probe(s, tighter, brief=False) for s in (high, low))
+        outside, inside = (bracket.probe(s, tighter, checked=True) for s in (high, low))
         if inside.recovered and not outside.recovered:
             confirmed = bracket.crossing(low, high)
             confirmed.require_loss()
+            _test_loose_runs(runs, confirmed)
             return confirmed
         # Either the looser runs misplaced the boundary, or it is not a simple one here.
         rtol = max(tighter, 10 * TIGHTEST_RTOL)

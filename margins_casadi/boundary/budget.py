@@ -55,23 +55,33 @@ class Budget:
     @contextmanager
     def spend(self, work: Work, count: int = 1) -> Iterator[None]:
         """Count and time a piece of work, unless it would be one simulation too many."""
-        if work == "simulations" and self.simulations == self.limits.max_simulations:
-            raise BudgetSpentError(
-                f"the limit of {self.simulations} simulations was reached: raise it"
-            )
+        most = self.limits.max_simulations
+        if work == "simulations" and most and self.simulations >= most:
+            raise BudgetSpentError(f"the limit of {most} simulations was reached: raise it")
         checkpoint()
-        started = time.perf_counter()
+        started = time.perf_counter() - sum(self._seconds.values())
         self._counts[work] += count
         try:
             yield
         finally:
-            self._seconds[work] += time.perf_counter() - started
+            # Work that was nested in this has been timed by itself.
+            self._seconds[work] += time.perf_counter() - sum(self._seconds.values()) - started
 
     def check_time(self) -> None:
         """Raise if the time is up."""
         limit = self.limits.time_limit
-        if limit is not None and time.perf_counter() - self._started > limit:
+        if limit is not None and self.elapsed > limit:
             raise BudgetSpentError(f"the time limit of {limit:g} s was reached: raise it")
+
+    def is_ending(self, seconds: float) -> bool:
+        """Say whether only one simulation is left, or so many seconds, in the second half."""
+        most, limit = self.limits.max_simulations, self.limits.time_limit or float("inf")
+        return self.simulations + 1 == most or self.elapsed + min(seconds, limit / 2) > limit
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds so far."""
+        return time.perf_counter() - self._started
 
     @property
     def simulations(self) -> int:
@@ -90,4 +100,4 @@ class Budget:
     @property
     def timings(self) -> Timings:
         """The time so far."""
-        return Timings(total=time.perf_counter() - self._started, **self._seconds)
+        return Timings(total=self.elapsed, **self._seconds)

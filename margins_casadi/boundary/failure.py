@@ -75,6 +75,6 @@ def too_tangled() -> Failure:
     """Return the failure of a search that finds a nearer loss before each of its answers."""
     return Failure(
         Status.JAMMED,
-        "every closest point found has a lost value nearer still, so the boundary is too "
-        "tangled to follow: outside is the nearest; raise tol, or shorten the horizon",
+        "lost and recovering values interleave, so the boundary is too tangled to follow: the "
+        "margin is at most the distance of outside; to untangle it, shorten the horizon",
     )

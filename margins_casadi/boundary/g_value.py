@@ -30,7 +30,8 @@ class GValue:
         runs = self._runs
         if np.array_equal(self.p, runs.space.nominal):
             return runs.check_nominal(self._rtol)
-        return runs.run(self.p, self._rtol, brief=False) if runs.space.contains(self.p) else None
+        is_within = runs.space.contains(self.p)
+        return runs.run(self.p, self._rtol, brief=False, checked=True) if is_within else None
 
     @property
     def recovers(self) -> bool:

@@ -143,6 +143,7 @@ class Gradients:
         metric[np.ix_(cut.varied, cut.varied)] = self._space.metric
         simulator = Simulator.of(cut.whole, sliced.simulator.settings)
         runs = Runs(simulator, Space(cut.whole, metric), sliced.budget, Reporter(None))
+        runs.amplification, runs.checks_all = sliced.amplification, sliced.checks_all
         runs.run_once(cut.whole.nominal, None)  # it sets the scales of the others
         return runs
 

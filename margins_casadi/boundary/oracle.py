@@ -86,7 +86,9 @@ class Oracle:
         """
         runs, p = self.runs, check.vector("p", p, self.space.m)
         require_within_bounds(runs.simulator.problem, p)
-        run = runs.run(p, runs.rtol_for(self.tol * self.space.distance(p), p), brief=False)
+        run = runs.run(
+            p, runs.rtol_for(self.tol * self.space.distance(p), p), brief=False, checked=True
+        )
         return trajectory_of(runs.simulator, run)
 
     def crossing(

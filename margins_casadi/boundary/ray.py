@@ -14,11 +14,13 @@ from margins_casadi.boundary.failure import no_boundary
 from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.scan import scan
 from margins_casadi.boundary.space import Space
+from margins_casadi.model.numeric import ABOVE_ROUNDING, EPSILON
+from margins_casadi.simulation.stepper import GRID
 
 # The first step changes the parameters by this share of their size.
 _FIRST_SHARE = 0.25
-# The responses to a step and to its half are proportional if this is their cosine.
-_PROPORTIONAL = 0.98
+# The response to a step is proportional if it is within this fraction of twice that to its half.
+_NONLINEARITY = 0.3
 # In first steps: beyond the first of these a ray takes long strides, and at the second it ends.
 _FAR, _FURTHEST = 1e4, 1e9
 # A parameter on a bound aims this many times as far, so that it stays there along the ray.
@@ -42,9 +44,11 @@ def first_radius(runs: Runs, direction: Array, bracket: Bracket | None = None) -
     """
     space = runs.space
     spans = np.where(np.isfinite(space.upper - space.lower), space.upper - space.lower, 0)
-    sizes = np.where(space.nominal != 0, np.abs(space.nominal), spans / 4) * space.units
-    if radius := _FIRST_SHARE * float(space.whiten(direction) ** 2 @ sizes):
-        return radius
+    sizes, weights = np.abs(space.nominal) * space.units, space.whiten(direction) ** 2
+    # Beside the other parameters, a value of the size of their rounding error is zero.
+    sizes = np.where(sizes > ABOVE_ROUNDING * EPSILON * sizes.max(), sizes, spans / 4 * space.units)
+    if weights @ (sizes > 0) > COARSE:
+        return _FIRST_SHARE * float(weights @ sizes)
     # Nothing tells the parameters' units, so come in until the response is simply proportional.
     first = radius = _FIRST_SHARE * space.length(direction / np.linalg.norm(direction))
     for _ in range(_MOST_CUTS):
@@ -65,8 +69,15 @@ def _is_proportional(runs: Runs, direction: Array, radius: float, bracket: Brack
     if not all(run.recovered for run in found):
         return False
     times = found[1].t
-    far, near = ((run.at(times) - runs.simulator.nominal_run.at(times)).ravel() for run in found)
-    return bool(far @ near >= _PROPORTIONAL * np.linalg.norm(far) * np.linalg.norm(near))
+    far, near = (run.at(times) - runs.simulator.nominal_run.at(times) for run in found)
+    # After the response has peaked, oscillations drift out of phase for any step.
+    rows = (
+        2 * int(np.argmax(np.linalg.norm(near, axis=1) >= np.linalg.norm(near, axis=1).max() / 2))
+        + GRID
+    )
+    far, near = far[:rows], near[:rows]
+    # The error of the interpolation is the same in both, and so is not twice as large in one.
+    return bool(np.linalg.norm(far - 2 * near) < _NONLINEARITY * np.linalg.norm(far))
 
 
 def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
@@ -89,6 +100,7 @@ def go_out(runs: Runs, direction: Array, *, slide: bool) -> Bracket:
         if s >= bracket.high or not bracket.explore(s).recovered:
             break
     if not bracket.is_closed and not (s > 0 and scan(bracket, s)):
+        runs.verified(bracket.probes[max(bracket.probes)])
         raise no_boundary(runs.space.distance(path.at(s)), "along the direction", s == path.end)
     return bracket
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.boundary.budget import Budget
+from margins_casadi.boundary.accuracy import SAFETY, GlobalError
+from margins_casadi.boundary.budget import Budget, BudgetSpentError
 from margins_casadi.boundary.failure import Failure, open_verdict
 from margins_casadi.boundary.progress import Reporter, logger
 from margins_casadi.boundary.space import Space
@@ -22,8 +24,10 @@ from margins_casadi.trajectory import Outcome
 
 # SUNDIALS refuses much less than this. A bracket stays above it, to leave room for a check.
 TIGHTEST_RTOL, _TIGHTEST_BRACKET = 1e-13, 1e-12
-# An error in a step can move the boundary by a thousand times as much, after many steps.
-_ERROR_SHARE = 1e-3
+# A check of a run is made with this much more accuracy.
+TIGHTER = 100.0
+# The boundary's relative error is taken to be at least this many times rtol.
+_LEAST_AMPLIFICATION = 1e3
 # Less than this is asked for only once it has been seen to be needed.
 _TIGHTEST_GUESS = 1e-11
 # Runs at tighter tolerances than this place the boundary; looser ones only explore.
@@ -31,9 +35,15 @@ _FINE_RTOL = 3e-7
 # Settling is judged at a thousandth of the excursion, which needs more accuracy than limits do.
 _LOOSEST_TO_SETTLE, _LOOSEST = 1e-5, 1e-4
 # A run that only explores may misplace the boundary by this share of its distance.
-_EXPLORING = 0.2
+EXPLORING = 0.2
+# A confirming run may take this many times as long as the loose one.
+_CONFIRMING_COST = 10.0
 
 Done = TypeVar("Done")
+
+
+class RecalibratedError(BaseException):
+    """The runs so far have proved too loose, and the search must start again with better ones."""
 
 
 class Runs:
@@ -43,9 +53,14 @@ class Runs:
         self, simulator: Simulator, space: Space, budget: Budget, reporter: Reporter
     ) -> None:
         self.simulator, self.space, self.budget, self.reporter = simulator, space, budget, reporter
-        # How many times tighter the integrator has to be than was thought, to place the boundary.
-        self.caution = 1.0
+        # The boundary's relative error over rtol, and whether every run has to be a checked one.
+        self.amplification, self.checks_all = _LEAST_AMPLIFICATION, False
+        # Whether a run that only explores has been tested against a confirmed boundary.
+        self.is_calibrated = False
+        self.error, self.notes = GlobalError(), list[str]()
         self._unrecovered_runs: dict[bytes, tuple[Array, Verdict]] = {}
+        self._nearest_confirmed: Array | None = None
+        self._relies_on_unchecked, self._last_seconds, self._confirming_seconds = False, 0.0, 0.0
         self._last_recovered: Array | None = None
         # Gives what another process has done, by its arguments; that one `keeps_all` it does there.
         self.ready: Callable[[], dict[Hashable, Any]] = dict
@@ -64,37 +79,79 @@ class Runs:
         size = max(self.space.length(p), self.space.distance(p), SMALLEST)
         # A parameter's own size is the best guess of the change that matters to the states.
         size /= max(int(np.count_nonzero(p)), 1) ** 0.5
-        wanted = power_of_ten(max(_ERROR_SHARE * width / size, _TIGHTEST_GUESS))
-        if wanted < _FINE_RTOL:
-            wanted = max(wanted / self.caution, _TIGHTEST_BRACKET)
+        wanted = max(width / size, _LEAST_AMPLIFICATION * _TIGHTEST_GUESS) / self.amplification
+        wanted = max(power_of_ten(wanted), _TIGHTEST_BRACKET)
         loosest = _LOOSEST_TO_SETTLE if self.simulator.model.settles else _LOOSEST
         return float(min(wanted, self.simulator.settings.rtol or 1.0, loosest))
 
     def loose_rtol(self, p: Array) -> float:
         """Return the integrator tolerance for a run that only explores."""
-        return self.rtol_for(_EXPLORING * self.space.distance(p), p)
+        return self.rtol_for(EXPLORING * self.space.distance(p), p)
 
-    def run(self, p: Array, rtol: float, *, brief: bool = True) -> Run:
-        """Simulate. A solver failure is tried once more, with other steps."""
+    def run(self, p: Array, rtol: float, *, brief: bool = True, checked: bool = False) -> Run:
+        """Simulate. A solver failure is tried once more, with other steps.
+
+        So is a loose recovery whose slack is less than its error, at a tighter tolerance.
+        """
+        if self._confirming_seconds and self.budget.is_ending(self._confirming_seconds):
+            self._confirm_losses()
         for attempt in (rtol, rtol / 10 if rtol > DEFAULT_RTOL else rtol * 10):
-            run = self.run_once(p, attempt, brief=brief)
+            run = self.run_once(p, attempt, brief=brief, checked=checked)
             if run.verdict.outcome is not Outcome.SOLVER_FAILURE or not run.phases:
                 break
+        if (
+            run.recovered
+            and run.rtol > _FINE_RTOL
+            and self.error.could_mislead(self.simulator, run)
+        ):
+            return self.run(p, run.rtol / TIGHTER, brief=brief)
         # A value is only run again to be more accurate, so the last word on it holds.
         self._unrecovered_runs.pop(p.tobytes(), None)
         if not run.recovered:
             self._unrecovered_runs[p.tobytes()] = (p, run.verdict)
+        if run.lost:
+            self._keep_loss(run, is_confirmed=checked or not run.phases)
+        if not self.checks_all and any(record.has_feature for record in run.phases):
+            self.checks_all = True
+            if self._relies_on_unchecked:
+                self.start_again()
+        self._relies_on_unchecked |= not run.checked
         return run
 
-    def run_once(self, p: Array, rtol: float | None, *, brief: bool = False) -> Run:
+    def _keep_loss(self, run: Run, *, is_confirmed: bool) -> None:
+        """Keep the nearest confirmed loss, or else the time to confirm a much nearer one."""
+        distance, known = self.space.distance(run.p), self._nearest_confirmed
+        least = np.inf if known is None else self.space.distance(known)
+        if is_confirmed and distance < least:
+            self._nearest_confirmed, self._confirming_seconds = run.p, 0.0
+        elif distance < (1 - EXPLORING) * least:
+            cost = _CONFIRMING_COST * self._last_seconds
+            self._confirming_seconds = max(self._confirming_seconds, cost)
+
+    def start_again(self, factor: float = 1.0) -> None:
+        """Forget the verdicts so far, and raise; the boundary's error is a `factor` greater."""
+        self.amplification *= factor
+        self._unrecovered_runs.clear()
+        self._relies_on_unchecked = False
+        raise RecalibratedError
+
+    def run_once(
+        self, p: Array, rtol: float | None, *, brief: bool = False, checked: bool = False
+    ) -> Run:
         """Simulate, and remember nothing. With no `rtol` this is the loose nominal run."""
-        simulator = self.simulator
+        simulator, started, checked = (
+            self.simulator,
+            self.budget.elapsed,
+            checked or self.checks_all,
+        )
         with self.budget.spend("simulations"):
             if rtol is None:
                 run = simulator.nominal_run
             else:
-                key = p.tobytes(), rtol, brief
-                run = self.unless_ready(key, partial(simulator.run, p, rtol, brief=brief))
+                work = partial(simulator.run, p, rtol, brief=brief, checked=checked)
+                run = self.unless_ready((p.tobytes(), rtol, brief, checked), work)
+        self._last_seconds = self.budget.elapsed - started + SMALLEST
+        self.note(*simulator.notes(run))
         if logger.isEnabledFor(logging.DEBUG):
             where, verdict = self.space.distance(p), run.verdict
             text = "run at distance %.9g, rtol %g: %s (%s)"
@@ -104,21 +161,37 @@ class Runs:
         self.reporter.simulated(self.budget.simulations, self._recovering)
         return run
 
+    def note(self, *notes: str) -> None:
+        """Keep some notes for the result, each once."""
+        self.notes += [it for it in notes if it not in self.notes]
+
     def with_motion(self, run: Run) -> Run:
         """Return a run with its trajectory, repeating it exactly if that was dropped."""
-        return run if run.whole else self.run_once(run.p, run.rtol, brief=run.brief)
+        if run.whole:
+            return run
+        return self.run_once(run.p, run.rtol, brief=run.brief, checked=run.checked)
 
     @cached_property
     def nominal(self) -> Run:
-        """A loose run at the nominal value, which must recover."""
-        return self.check_nominal(None)
+        """A loose run at the nominal value, which must recover.
 
-    def check_nominal(self, rtol: float | None) -> Run:
-        """Simulate at the nominal value, and fail unless it recovers."""
+        Where there are limits, its error is measured against a tighter run.
+        """
         self.reporter.stage("checking the nominal value")
-        run = self.run_once(self.space.nominal, rtol)
+        loose = self.run_once(self.space.nominal, None)
+        if loose.recovered and loose.approach is None:
+            return loose
+        tight = self.check_nominal(loose.rtol / TIGHTER if loose.recovered else self.simulator.rtol)
+        self.error = GlobalError.measured(self.simulator, loose, tight)
+        self.amplification = max(self.amplification, SAFETY * self.error.amplification)
+        return loose if loose.recovered and not self.checks_all else tight
+
+    def check_nominal(self, rtol: float) -> Run:
+        """Make a checked run at the nominal value, and fail unless it recovers."""
+        self.reporter.stage("checking the nominal value")
+        run = self.run(self.space.nominal, rtol, brief=False, checked=True)
         if not run.recovered and run.rtol > self.simulator.rtol:
-            run = self.run(self.space.nominal, self.simulator.rtol, brief=False)
+            run = self.run(self.space.nominal, self.simulator.rtol, brief=False, checked=True)
         if run.lost:
             raise Failure(
                 Status.NOMINAL_LOST,
@@ -129,6 +202,19 @@ class Runs:
             raise open_verdict(run.verdict, "at the nominal point")
         return run
 
+    def verified(self, run: Run) -> Run:
+        """Return a tight checked run in place of a loose one that is to end a search.
+
+        If its verdict is another, the search starts again.
+        """
+        if run.rtol <= _TIGHTEST_BRACKET and run.checked:
+            return run
+        rtol = min(self.simulator.rtol, max(run.rtol / TIGHTER, _TIGHTEST_BRACKET))
+        tight = self.run(run.p, rtol, checked=True)
+        if (tight.recovered and run.lost) or (tight.lost and run.recovered):
+            self.start_again(TIGHTER)
+        return tight
+
     def nearest_unrecovered(self, ahead: Array | None = None) -> Array | None:
         """Return the nearest value that is lost or open; given a direction, of those `ahead`."""
         found = [p for p, _ in self._unrecovered_runs.values()]
@@ -136,10 +222,29 @@ class Runs:
             found = [p for p in found if (p - self.space.nominal) @ ahead > 0]
         return min(found, key=self.space.distance, default=None)
 
-    def nearest_lost(self) -> Array | None:
-        """Return the nearest value that is known to be lost."""
+    def _lost(self) -> list[Array]:
         found = [p for p, it in self._unrecovered_runs.values() if it.outcome is Outcome.LOST]
-        return min(found, key=self.space.distance, default=None)
+        return sorted(found, key=self.space.distance)
+
+    def nearest_lost(self) -> Array | None:
+        """Return the nearest value that some run has lost."""
+        return next(iter(self._lost()), None)
+
+    def _confirm_losses(self) -> None:
+        """Repeat the nearest losses accurately until one holds. The search does not learn of it."""
+        known, self._confirming_seconds = self._nearest_confirmed, 0.0
+        for p in self._lost():
+            if known is not None and self.space.distance(known) <= self.space.distance(p):
+                return
+            if self.run_once(p, self.simulator.rtol, brief=True, checked=True).lost:
+                self._nearest_confirmed = p
+                return
+
+    def confirmed_loss(self) -> Array | None:
+        """Return the nearest value that a checked run has lost, with what is left of the budget."""
+        with suppress(BudgetSpentError):
+            self._confirm_losses()
+        return self._nearest_confirmed
 
     def record(
         self,

@@ -21,8 +21,11 @@ _LEAST_SHARPNESS = 1e-3
 _LEAST_PEAK = 0.01
 # A peak is followed until it is this narrow, for its distance; a gap narrower still is missed.
 _NARROWEST_PEAK = 1e-3
-# Each run of the scan for layers is this many times nearer to the boundary than the last.
-_LAYER_RATIO = 2.0
+# Each run of the scan for layers is this many times nearer to the boundary than the last; or, once
+# layers have been seen, that many. The test for them makes so many runs.
+_LAYER_RATIO, _DENSE_RATIO, _LAYER_TESTS = 2.0, 1.25, 5
+# An autonomous flow needs this many states to be chaotic.
+_CHAOTIC = 3
 # Peaks are followed for at most this many rounds.
 _MOST_ROUNDS = 8
 # Where there are limits, the distance strayed has this weight beside the slack that is spent.
@@ -33,6 +36,10 @@ _PLACES, _MOST_TURNS = 161, 12
 _RECHECK = 1000
 # The boundary is too tangled if this many answers in turn have a lost value nearer still.
 MOST_RECHECKS = 12
+_LAYERS = (
+    "lost and recovering values interleave near the boundary, so a thin lost layer nearer in may "
+    "have been missed"
+)
 
 
 def scan(bracket: Bracket, until: float, *, gap: float = _GAP) -> bool:
@@ -75,23 +82,45 @@ def scan_peaks(bracket: Bracket, until: float) -> bool:
     return False
 
 
-def scan_layers(bracket: Bracket, until: float, inside: Run, outside: Run) -> bool:
-    """Look for a loss just before the confirmed sides of a limit at `until`; say if there is one.
+def interleaves(bracket: Bracket, until: float) -> bool:
+    """Say whether some values just beyond a boundary at `until` recover, and note any layers.
 
-    The slack left `inside` shows over what length a run regains all of it. Where that is shorter
-    than the even scan sees, as in a chaotic flow, lost layers can lie at any depth in between.
+    A smooth autonomous flow in the plane has no such layers, by Poincaré and Bendixson.
     """
-    if outside.verdict.cause != "limit" or inside.approach is None:
+    runs, space, p = bracket.runs, bracket.space, bracket.path.at(until)
+    if runs.simulator.model.nx < _CHAOTIC and not runs.simulator.hybrids:
         return False
-    space, distance = bracket.space, bracket.space.distance(inside.p)
-    width = space.length(outside.p - inside.p)
-    regained = width * max(1, 0.5 / max(inside.approach.share, SMALLEST))
-    depth = _GAP / _LAYER_RATIO
-    while depth * distance > regained:
-        s, rtol = (1 - depth) * until, bracket.runs.rtol_for(depth * distance, inside.p)
+    fates = []
+    for depth in _GAP / (1 + _LAYER_RATIO) ** np.arange(_LAYER_TESTS):
+        if depth > 2 * runs.budget.limits.tol and (s := (1 + depth) * until) <= bracket.path.end:
+            rtol = runs.rtol_for(depth * space.distance(p), p)
+            fates.append(runs.run(bracket.path.at(s), rtol).recovered)
+    # The far side of a single island is no layer.
+    if fates != sorted(fates, reverse=True):
+        runs.note(_LAYERS)
+    return any(fates)
+
+
+def scan_layers(bracket: Bracket, until: float, inside: Run, outside: Run) -> bool:
+    """Look for a loss just before the confirmed sides at `until`; say if there is one.
+
+    In a chaotic flow, lost layers can lie at any depth. They are looked for if values beyond the
+    boundary `interleaves`, or as deep as it takes a run to regain all of the slack of a limit.
+    """
+    runs, distance = bracket.runs, bracket.space.distance(inside.p)
+    finest, ratio = bracket.space.length(outside.p - inside.p), _LAYER_RATIO
+    if outside.has_motion and interleaves(bracket, until):
+        ratio = _DENSE_RATIO
+    elif outside.verdict.cause == "limit" and inside.approach is not None:
+        finest *= max(1, 0.5 / max(inside.approach.share, SMALLEST))
+    else:
+        return False
+    depth = _GAP / _LAYER_RATIO if ratio == _LAYER_RATIO else 2 * _GAP
+    while depth * distance > finest:
+        s, rtol = (1 - depth) * until, runs.rtol_for(depth * distance, inside.p)
         if not bracket.probe(s, rtol).recovered and not bracket.probe(s, inside.rtol).recovered:
             return True
-        depth /= _LAYER_RATIO
+        depth /= ratio
     return False
 
 

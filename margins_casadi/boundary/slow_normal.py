@@ -26,7 +26,9 @@ def drift_gradient(simulator: Simulator, space: Space, inside: Run, outside: Run
     first, other, slowest = inside.verdict.first, outside.verdict.first, inside.verdict.slowest
     if first is None or other is None or slowest is None:
         raise DerivativeError("the two runs part only after their records end")
-    passage = first if first.growth * other.growth < 0 else slowest
+    # Very near the orbit, the integrator's error decides the signs.
+    starts_on_orbit = first.growth * other.growth < 0 or first.drift < 2 * slowest.drift
+    passage = first if starts_on_orbit else slowest
     try:
         returns = _return_map(simulator, inside.operating, passage, inside.rtol)
         start = returns.chart.project(passage.state)[: returns.chart.nx]
@@ -35,7 +37,7 @@ def drift_gradient(simulator: Simulator, space: Space, inside: Run, outside: Run
         mode = int(np.argmin(np.abs(values - 1)))
         weights = vectors[:, mode].real
         gradient = weights @ _by_parameters(simulator, space, inside, passage, passed.end)
-        if passage is slowest:
+        if not starts_on_orbit:
             return np.asarray(gradient)
         seed = (values[mode].real - 1) * weights @ returns.jacobian(start)
     except NoReturnError:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +20,7 @@ from margins_casadi.boundary.mechanism import identify
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.boundary.qp import QPBackend, name_of
-from margins_casadi.boundary.runs import Runs
+from margins_casadi.boundary.runs import RecalibratedError, Runs
 from margins_casadi.boundary.space import Space
 from margins_casadi.integrator import Integrator
 from margins_casadi.methods import backends, choice
@@ -92,48 +94,56 @@ class Call:
 
     def result(self, search: Callable[[Oracle], list[Candidate]], error_on_fail: bool) -> Result:
         """Return the first candidate as a result, with the others as its alternatives."""
-        oracle = Oracle(self._runs, self._backend)
-        found = self._attempt(lambda: self._results(oracle, search(oracle)), self._failed_result)
+        oracle, found = self._attempt(lambda it: self._results(it, search(it)), self._failed_result)
         alternatives = tuple(self._signed(oracle, it) for it in found.alternatives)
         found = self._signed(oracle, replace(found, alternatives=alternatives))
         return _delivered(found, error_on_fail)
 
     def curve(self, search: Callable[[Oracle], Curve], error_on_fail: bool) -> Curve:
         """Return the curve of a trace."""
-        oracle = Oracle(self._runs, self._backend)
-        found = self._attempt(lambda: self._widened_curve(search(oracle)), self._failed_curve)
-        return _delivered(self._signed(oracle, found), error_on_fail)
+        found = self._attempt(lambda it: self._widened_curve(search(it)), self._failed_curve)
+        return _delivered(self._signed(*found), error_on_fail)
 
     def _attempt(
-        self, search: Callable[[], Answer], failed: Callable[[SearchError], Answer]
-    ) -> Answer:
+        self, search: Callable[[Oracle], Answer], failed: Callable[[SearchError], Answer]
+    ) -> tuple[Oracle, Answer]:
         """Run a search within its budget, and turn each way in which it can fail into an answer."""
-        runs, ending = self._runs, "stopped"
+        runs, ending, answer = self._runs, "stopped", None
+        outer, runs.simulator.account = (
+            runs.simulator.account,
+            partial(runs.budget.spend, "simulations"),
+        )
         try:
-            try:
-                with interruptible(), watched(self._tick):
-                    answer = search()
-            except SearchError as error:
-                answer = failed(error)
-            except NoEquilibriumError as error:
-                answer = failed(SearchError(Status.NO_EQUILIBRIUM, str(error)))
-            except DerivativeError as error:
-                answer = failed(SearchError(Status.SOLVER_FAILURE, str(error)))
-            except BudgetSpentError as error:
-                answer = failed(SearchError(Status.BUDGET, f"{error}{self._known_loss()}"))
+            with interruptible(), watched(self._tick):
+                while answer is None:
+                    oracle = Oracle(runs, self._backend)
+                    try:
+                        with suppress(RecalibratedError):
+                            answer = search(oracle)
+                    except SearchError as error:
+                        answer = failed(error)
+                    except NoEquilibriumError as error:
+                        answer = failed(SearchError(Status.NO_EQUILIBRIUM, str(error)))
+                    except DerivativeError as error:
+                        answer = failed(SearchError(Status.SOLVER_FAILURE, str(error)))
+                    except BudgetSpentError as error:
+                        answer = failed(SearchError(Status.BUDGET, str(error)))
             ending = answer.status
         finally:
+            runs.simulator.account = outer
             runs.reporter.close(str(ending))
-        return answer
+        return oracle, answer
 
     def _tick(self) -> None:
         self._runs.reporter.tick()
         self._runs.budget.check_time()
 
-    def _known_loss(self) -> str:
-        if (lost := self._runs.nearest_lost()) is None:
-            return ""
-        return f"; a value at distance {self.space.distance(lost):.6g} is lost"
+    def _with_loss(self, error: SearchError) -> tuple[str, Array | None]:
+        """Return a failure's message, and the nearest confirmed loss, which bounds the margin."""
+        lost = None if error.status is Status.NOMINAL_LOST else self._runs.confirmed_loss()
+        if lost is None or error.status is not Status.BUDGET:
+            return error.message, lost
+        return f"{error.message}; a value at distance {self.space.distance(lost):.6g} is lost", lost
 
     def _results(self, oracle: Oracle, candidates: list[Candidate]) -> Result:
         mechanisms: Sequence[Mechanism | None] = [None] * len(candidates)
@@ -205,10 +215,10 @@ class Call:
         return not (runs.run_once(point, rtol).recovered and runs.run_once(outside, rtol).lost)
 
     def _failed_result(self, error: SearchError) -> Result:
-        lost = None if error.status is Status.NOMINAL_LOST else self._runs.nearest_lost()
+        message, lost = self._with_loss(error)
         return Result(
             status=error.status,
-            message=error.message,
+            message=message,
             **self._labels,
             point=self._widened(error.point),
             outside=self._widened(lost),
@@ -217,7 +227,7 @@ class Call:
         )
 
     def _failed_curve(self, error: SearchError) -> Curve:
-        return Curve(status=error.status, message=error.message, **self._labels)
+        return Curve(status=error.status, message=self._with_loss(error)[0], **self._labels)
 
     @property
     def _labels(self) -> dict[str, Any]:
@@ -245,7 +255,7 @@ class Call:
 
     def _signed(self, oracle: Oracle, answer: Answer) -> Answer:
         """Add to an answer what holds for the whole search: its work, notes and settings."""
-        notes, budget = list(oracle.notes), self._runs.budget
+        notes, budget = [*oracle.notes, *self._runs.notes], self._runs.budget
         if isinstance(self._backend, backends.ClosedForm) and self._backend.fallback:
             notes.append("qpOASES solved the QPs in which a bound was active")
         return replace(

@@ -14,13 +14,15 @@ from margins_casadi.boundary.bracket import COARSE, Bracket, Path
 from margins_casadi.boundary.failure import Failure, open_verdict, too_tangled
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import LEAD_REACH, Guess, crossing_near, sliding, towards
-from margins_casadi.boundary.scan import MOST_RECHECKS, scan, scan_answer
+from margins_casadi.boundary.scan import MOST_RECHECKS, interleaves, scan, scan_answer
 from margins_casadi.boundary.space import unit
-from margins_casadi.methods import screening, starts
+from margins_casadi.boundary.stability import first_unstable
+from margins_casadi.methods import predictions, screening, starts
 from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.outward import first_plane
 from margins_casadi.methods.rehearsal import Rehearsals
 from margins_casadi.methods.sqp import RESOLVED, WIDEST, TangentPlane
+from margins_casadi.results import Status
 
 # In margins so far: how far out a start is tested, and how far one is followed that is the
 # user's or unexplored. A face beyond the first seldom curves in to win.
@@ -79,14 +81,24 @@ class MultiStart:
             stage("trying other starts")
             self._pursue([*self._test(chosen, _TESTED), *self._postponed])
         if given is None:
+            self._predicted_faces()
             self._unexplored_faces()
             self._opposite_faces()
         if given is None and self._scans:
             stage("scanning inside the margin")
+            self._scan_stability()
             self._scan_interior()
             self._survey()
         stage("scanning the answer's ray")
-        self._recheck()
+        try:
+            self._recheck()
+        except Failure as failure:
+            # A higher tol, which these advise, would only accept one of the layers.
+            if failure.status in (Status.JAMMED, Status.INACCURATE) and failure.point is not None:
+                bracket = self._bracket(Path.through(self._space, failure.point))
+                if interleaves(bracket, 1.0):
+                    raise too_tangled() from None
+            raise
 
     def should_abandon(self, plane: TangentPlane, trials: int) -> bool:
         """Say whether a descent that has got to this plane should stop."""
@@ -187,6 +199,26 @@ class MultiStart:
 
     def _normals(self) -> list[Array]:
         return [self._space.whiten_normal(plane.normal) for plane in self.findings.planes]
+
+    def _predicted_faces(self) -> None:
+        """Go where the linearisation says that a limit or an eigenvalue is near zero."""
+        runs, reach = self._runs, _TESTED * self.findings.least_distance
+        found = predictions.towards_instability(runs, reach) + predictions.towards_limits(
+            runs, reach
+        )
+        known = self._directions.tested + self._normals()
+        for direction in found:
+            if max((direction @ other for other in known), default=0) < starts.SAME:
+                known.append(direction)
+                self._pursue(self._test([direction], _TESTED))
+
+    def _scan_stability(self) -> None:
+        """Test the equilibrium inside the ball along each start, for an unstable band."""
+        for direction in self._directions.tested:
+            bracket = self._ray(direction)
+            s = first_unstable(bracket, self._place(bracket, 1 - COARSE))
+            if s is not None and not bracket.explore(s).recovered:
+                self._start_on(bracket)
 
     def _unexplored_faces(self) -> None:
         """Go parallel to all the faces found so far, where another must be met."""

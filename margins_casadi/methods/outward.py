@@ -33,7 +33,10 @@ def first_plane(runs: Runs, directions: Directions, findings: Findings) -> Tange
     for bracket in rays.closed():
         if (plane := findings.linearise(bracket)) is not None:
             return plane
-    raise findings.nearest_failure or no_boundary(*rays.reach())
+    if findings.nearest_failure:
+        raise findings.nearest_failure
+    rays.verify()
+    raise no_boundary(*rays.reach())
 
 
 class _Rays:
@@ -65,6 +68,11 @@ class _Rays:
             bracket = Bracket(runs, Path.through(runs.space, p), runs.nominal)
             if not bracket.explore(1.0).recovered:
                 yield bracket
+
+    def verify(self) -> None:
+        """Repeat the leading ray's last run accurately, before the search ends on loose ones."""
+        probes = self._brackets[0].probes
+        self._runs.verified(probes[max(probes)])
 
     def reach(self) -> tuple[float, str, bool]:
         """Return how far the rays went, in words which they were, and if all met the bounds."""

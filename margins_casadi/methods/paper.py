@@ -240,7 +240,9 @@ class Iterations:
         """Add to the last iterate a lost value, about G / |DG| beyond it."""
         runs, reach = self.oracle.runs, abs(end.g / (end.dg @ onward))
         for factor in _BEYOND:
-            run = runs.run(self.space.clip(end.p + factor * reach * onward), self._rtol)
+            run = runs.run(
+                self.space.clip(end.p + factor * reach * onward), self._rtol, checked=True
+            )
             if run.lost:
                 return Candidate(end.run, run, unit(-end.dg), history)
         raise _no_boundary(

@@ -27,7 +27,7 @@ from margins_casadi._quiet import cause, quiet
 from margins_casadi.boundary.budget import Budget
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Reporter
-from margins_casadi.boundary.runs import Runs
+from margins_casadi.boundary.runs import RecalibratedError, Runs
 from margins_casadi.boundary.space import Space
 from margins_casadi.recovery.simulator import Simulator
 
@@ -83,7 +83,8 @@ class Rehearsals:
             def persistent_id(self, value: Any) -> str | None:
                 return shared.get(id(value))
 
-        Pickler(file).dump((task, oracle.runs.caution, oracle.trusts_sensitivities))
+        accuracy = oracle.runs.amplification, oracle.runs.checks_all
+        Pickler(file).dump((task, accuracy, oracle.trusts_sensitivities))
         try:
             future: Future[Any] = self._pool.submit(_rehearse, file.getvalue(), over)
         except RuntimeError as error:
@@ -153,7 +154,8 @@ def _rehearse(packed: bytes, over: Path) -> dict[Any, Any]:
         def persistent_load(self, name: str) -> Any:
             return shared[name]
 
-    task, runs.caution, oracle.trusts_sensitivities = Unpickler(io.BytesIO(packed)).load()
+    task, accuracy, oracle.trusts_sensitivities = Unpickler(io.BytesIO(packed)).load()
+    runs.amplification, runs.checks_all = accuracy
     done: dict[Any, Any] = {}
 
     def ready() -> dict[Any, Any]:
@@ -162,6 +164,6 @@ def _rehearse(packed: bytes, over: Path) -> dict[Any, Any]:
         return done
 
     runs.ready, runs.keeps_all = ready, True
-    with suppress(Exception):
+    with suppress(Exception, RecalibratedError):
         task()
     return done

@@ -22,12 +22,12 @@ import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
-from margins_casadi.boundary.bracket import TIGHTER, Crossing
+from margins_casadi.boundary.bracket import Crossing
 from margins_casadi.boundary.failure import Failure
 from margins_casadi.boundary.fitted_normal import is_contradicted
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import Guess
-from margins_casadi.boundary.runs import TIGHTEST_RTOL
+from margins_casadi.boundary.runs import TIGHTER, TIGHTEST_RTOL
 from margins_casadi.methods.candidate import Candidate, confirmed
 from margins_casadi.methods.corner import Corner, is_corner
 from margins_casadi.methods.multistart import MultiStart
@@ -267,7 +267,7 @@ class LocalSQP:
             return False
         if not runs.run(outside.p, outside.rtol / TIGHTER).recovered:
             return False
-        runs.caution = TIGHTER
+        runs.amplification *= TIGHTER
         guess = Guess(plane.p, plane.distance, plane.distance, plane.width)
         crossing = crossing_through(self.oracle, guess, width)
         if crossing is None or not crossing.is_lost or crossing.outside_run.rtol >= outside.rtol:

@@ -10,10 +10,10 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.criteria import Settles, StaysWithin
-from margins_casadi.model.ending import FINAL_TIME, last_time_of
-from margins_casadi.model.forcing import Forcing, without_overflow
+from margins_casadi.model.conditions import with_comparisons
+from margins_casadi.model.ending import FINAL_TIME, Forcing, last_time_of
 from margins_casadi.model.freedom import Observed
-from margins_casadi.model.graph import has_jumps, holds, is_opaque, with_finite_slopes
+from margins_casadi.model.graph import as_function, has_jumps, holds, is_opaque, with_finite_slopes
 from margins_casadi.model.motion import Motion
 from margins_casadi.model.numeric import (
     Batched,
@@ -22,9 +22,12 @@ from margins_casadi.model.numeric import (
     expanded,
     symbols_like,
 )
+from margins_casadi.model.overflow import with_limits
 from margins_casadi.model.quotients import with_signs
+from margins_casadi.model.rewriting import without_conditionals
 from margins_casadi.model.switches import SWITCHES
 from margins_casadi.model.system import System
+from margins_casadi.numerics.enclosure import Enclosure
 from margins_casadi.problem import Problem, must_settle, starts_from_equilibrium
 
 
@@ -36,6 +39,7 @@ class Equations:
         self.nx, self.nz, self.m = problem.x.numel(), problem.z.numel(), problem.p.numel()
         self.settles = must_settle(problem.recovery)
         self._inputs = [problem.x, problem.z, ca.vertcat(problem.p, problem.c)]
+        self._require_signed_guards()
         self._systems: list[tuple[Any, Any, System]] = []
         # The time at which each system that depends on it stands.
         self._times: dict[System, float] = {}
@@ -51,6 +55,24 @@ class Equations:
         self._from_rest = starts_from_equilibrium(vars(problem))
         ode, alg = problem.before or (None, None)
         self.before = self._system(ode, alg, 0.0) if self._from_rest else self.after
+
+    def _require_signed_guards(self) -> None:
+        """Refuse an event whose guard comes down to zero, but is never below it."""
+        for k, event in enumerate(self.problem.events):
+            function, symbols = as_function([ca.densify(event.when)])
+            boxes = np.tile([[[-np.inf]], [[np.inf]]], (1, function.nnz_in(), 1))
+            ends = np.cumsum([it.nnz() for it in symbols], dtype=int)
+            for symbol, end in zip(symbols, ends, strict=True):
+                if self.problem.t.numel() and ca.is_equal(symbol, self.problem.t):
+                    boxes[0, end - 1] = 0
+            lower, upper = Enclosure.of(function)(boxes).ravel()
+            if lower == 0 < upper and ca.depends_on(
+                event.when, ca.vertcat(*self._inputs[:2], self.problem.t)
+            ):
+                raise ValueError(
+                    f"the guard of events[{k}] is never negative, so it only touches zero and "
+                    "cannot rise through it: give a when= that is negative before the event"
+                )
 
     def _system(self, ode: Any, alg: Any, time: float) -> System:
         ode = self.problem.ode if ode is None else ode
@@ -81,7 +103,7 @@ class Equations:
         x, z, q = self._inputs
         t = self.problem.t if self.problem.t.numel() else self.problem.x.sym("t")
         function = prepared(name, [ca.vertcat(x, z), t, q], outputs)
-        return without_overflow(function)
+        return with_limits(function)
 
     @cached_property
     def _resets(self) -> list[ca.Function]:
@@ -111,7 +133,7 @@ class Equations:
 
     @cached_property
     def _forcing(self) -> Forcing:
-        return Forcing(self._motion(self.problem.ode, self.problem.alg).with_resets, ())
+        return self._motion(self.problem.ode, self.problem.alg).forcing
 
     def motion(self, system: System) -> Motion:
         """Return one of the systems with its time, switches, events and limits."""
@@ -137,6 +159,34 @@ class Equations:
         functions = [system.function for _, _, system in self._systems]
         return any(is_opaque(it) or holds(it, {ca.OP_LOW, ca.OP_FIND}) for it in functions)
 
+    def original(self, system: System) -> ca.Function:
+        """Return the user's own expressions for what `Motion.with_resets` and `output` give.
+
+        That is ``(state, time, q) -> (values, whens, output)``, and nothing in it is rewritten.
+        """
+        problem, (x, z, q), empty = self.problem, self._inputs, type(self.problem.x)(0, 1)
+        values = ca.vertcat(*self._sides(system), self._slack, *(it.reset for it in problem.events))
+        whens = ca.vertcat(empty, *(it.when for it in problem.events))
+        output = getattr(problem.recovery, "of", None)
+        time = problem.t if problem.t.numel() else problem.x.sym("t")
+        outputs = [values, whens, empty if output is None else output]
+        return ca.Function("original", [ca.vertcat(x, z), time, q], outputs)
+
+    @cached_property
+    def _start(self) -> list[Any]:
+        """The initial state; and each phase's duration, followed by the horizon."""
+        problem, horizon = self.problem, self.problem.recovery.horizon
+        times = [phase.duration for phase in problem.disturbance]
+        return [
+            problem.x if problem.initial is None else problem.initial,
+            ca.vertcat(type(problem.x)(0, 1), *times, np.inf if horizon is None else horizon),
+        ]
+
+    @cached_property
+    def original_start(self) -> ca.Function:
+        """``(x, z, q) ->`` the user's own initial state, durations and horizon."""
+        return ca.Function("original", self._inputs, [ca.vertcat(*self._start)])
+
     def same_constraints(self, one: System, other: System) -> bool:
         """Say whether z stays consistent when one system takes over from the other."""
         return _same(self._sides(one)[1], self._sides(other)[1])
@@ -146,9 +196,7 @@ class Equations:
         """A mask of the variables that an event reads or changes."""
         found = np.zeros(self.nx + self.nz, dtype=bool)
         for event in self.problem.events:
-            function = expanded(
-                ca.Function("event", [*self._inputs, self.problem.t], [event.reset, event.when])
-            )
+            function = prepared("event", [*self._inputs, self.problem.t], [event.reset, event.when])
             own = [symbols_like(function).sym("v", function.numel_in(i)) for i in range(4)]
             reset, when = function.call(own, True, False)
             changed = [i for i in range(self.nx) if not ca.is_equal(reset[i], own[0][i], 2)]
@@ -217,8 +265,9 @@ class Equations:
 
 
 def prepared(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
-    """Return a Function that is quick to evaluate, and whose slopes are finite at rest."""
-    return with_finite_slopes(with_signs(expanded(ca.Function(name, inputs, outputs))))
+    """Return a Function with these values: quick, with explicit switches and finite slopes."""
+    function = expanded(without_conditionals(ca.Function(name, inputs, outputs)))
+    return with_finite_slopes(with_comparisons(with_signs(function)))
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -12,7 +12,8 @@ _JUMPS = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO, ca.OP_SIGN, ca.OP_COPYSIGN),
     *(ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_LOW, ca.OP_FIND),
 }
-# Added under a root. It changes no value above 1e-184, and keeps two derivatives finite at zero.
+# Added under a root, it keeps two derivatives finite at zero. It is lost in the rounding of any
+# argument above 1e-184.
 _UNDER_ROOT = 1e-200
 
 
@@ -57,6 +58,12 @@ def _inputs(function: ca.Function) -> list[Any]:
     return list(function.sx_in() if function.is_a("SXFunction") else function.mx_in())
 
 
+def as_function(values: list[Any]) -> tuple[ca.Function, list[Any]]:
+    """Return some expressions as a Function of their symbols, and those symbols."""
+    symbols = list(ca.symvar(ca.veccat(*values)))
+    return ca.Function("expressions", symbols, values), symbols
+
+
 def has_roots(function: ca.Function) -> bool:
     """Say whether a Function takes a root, a power or a norm."""
     return holds(function, _ROOTS)
@@ -89,7 +96,8 @@ def sine_arguments(function: ca.Function) -> ca.Function | None:
 def with_finite_slopes(function: ca.Function) -> ca.Function:
     """Return a Function with the same values, whose roots have no NaN in their derivatives.
 
-    At rest, the chain rule gives 0 / 0 for ``norm_2(v) * v``, whose derivative is zero.
+    At rest, the chain rule gives 0 / 0 for ``norm_2(v) * v``, whose derivative is zero. The
+    direction ``v / norm_2(v)``, which has no value there, is given zero.
     """
     if not has_roots(function):
         return function
@@ -99,7 +107,9 @@ def with_finite_slopes(function: ca.Function) -> ca.Function:
     outputs: Any = function.call(inputs, True, False)
     inlined = ca.Function("inlined", inputs, outputs)
     # Outer nodes first, since replacing an inner one makes new nodes of those around it.
-    for node in reversed(nodes_of(inlined, {*_ROOTS, ca.OP_CALL})):
+    for node in reversed(nodes_of(inlined, {*_ROOTS, ca.OP_CALL, ca.OP_DIV})):
+        if node.op() == ca.OP_DIV and not has_roots(as_function([node.dep(1)])[0]):
+            continue
         if node.op() != ca.OP_CALL:
             if (lifted := _lifted(node.op(), _operands(node))) is not None:
                 outputs = ca.graph_substitute(outputs, [node], [lifted])
@@ -116,16 +126,23 @@ def _operands(node: Any) -> list[Any]:
 
 
 def _lifted(operation: int, operands: list[Any]) -> Any:
-    """Return a root with `_UNDER_ROOT` added to its argument, or None if it needs none."""
+    """Return a root, or a division by one, with finite slopes at zero; None if it needs none."""
     first, last = operands[0], operands[-1]
+    if operation == ca.OP_DIV:
+        return first / (last + _UNDER_ROOT**0.75)
     if operation == ca.OP_SQRT:
-        return ca.sqrt(first + _UNDER_ROOT)
+        return ca.sqrt(first + _UNDER_ROOT) - _UNDER_ROOT**0.5
     if operation in (ca.OP_NORMF, ca.OP_NORM2):
-        return ca.sqrt(ca.sumsqr(first) + _UNDER_ROOT)
+        return _lifted(ca.OP_SQRT, [ca.sumsqr(first)])
     if operation == ca.OP_HYPOT and not first.is_constant() and not last.is_constant():
-        return ca.hypot(ca.hypot(first, _UNDER_ROOT**0.5), last)
+        return ca.hypot(ca.hypot(first, _UNDER_ROOT**0.5), last) - _UNDER_ROOT**0.5
     if operation in (ca.OP_POW, ca.OP_CONSTPOW) and not first.is_constant():
-        return (first + _UNDER_ROOT) ** last
+        # With a small exponent the shift would show at zero itself, so there it is taken off again.
+        is_zero = ca.fmax(1 - ca.fabs(first) / _UNDER_ROOT, 0)
+        is_positive = ca.fmin(ca.fmax(last / _UNDER_ROOT, 0), 1)
+        return (first + _UNDER_ROOT) ** last - is_zero * is_positive * _UNDER_ROOT ** ca.fmax(
+            last, 0
+        )
     return None
 
 
@@ -133,8 +150,6 @@ def _rebuilt(function: ca.Function) -> list[Any]:
     """Return an SX Function's outputs, with each root lifted. SX has no `graph_substitute`."""
     nodes: Any = function.instructions_sx()
     outputs: list[Any] = function.call(_inputs(function), True, False)
-    if is_opaque(function):
-        return outputs
     changed: dict[int, Any] = {}  # by place in the Function's work vector
     for k, operation in enumerate(_operations(function)):
         reads, writes = function.instruction_input(k), function.instruction_output(k)
@@ -142,13 +157,18 @@ def _rebuilt(function: ca.Function) -> list[Any]:
             if reads[0] in changed:
                 outputs[writes[0]].nz[writes[1]] = changed[reads[0]]
             continue
+        if operation == ca.OP_CALL:
+            # Its results stay as they are, which costs at most the slope of a root in its operands.
+            changed = {place: it for place, it in changed.items() if place not in writes}
+            continue
         new = None
         is_affected = operation != ca.OP_INPUT and any(place in changed for place in reads)
         if is_affected or operation in _ROOTS:
             operands = [
                 changed.get(i, old) for i, old in zip(reads, _operands(nodes[k]), strict=True)
             ]
-            new = _lifted(operation, operands)
+            if operation != ca.OP_DIV or reads[1] in changed:
+                new = _lifted(operation, operands)
             if new is None and is_affected:
                 new = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
         if new is None:

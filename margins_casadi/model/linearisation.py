@@ -13,7 +13,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from margins_casadi._checks import Array
 from margins_casadi.model.modes import Modes
-from margins_casadi.model.numeric import DENSE_LIMIT, LU, Matrix, dense, generic_signed
+from margins_casadi.model.numeric import DENSE_LIMIT, EPSILON, LU, Matrix, dense, generic_signed
 
 Stability = Literal["stable", "marginal", "unstable"]
 # Up to this many states, all the eigenvalues cost less than the sparse test.
@@ -35,8 +35,8 @@ _DETUNING = 1.0137
 # Arnoldi's method shifts by this share of the fastest rate, and gives up soon.
 _ARNOLDI_SHIFT = 0.3
 _ARNOLDI_OPTIONS: dict[str, Any] = {"ncv": 40, "maxiter": 30, "tol": 1e-12}
-# A rate of growth below this share of the fastest rate is rounding error.
-_MARGINAL = 1e-12
+# A growth rate is rounding error below this fraction of its terms, or that of the fastest rate.
+_MARGINAL, _ROUNDING = 1e-12, 4 * EPSILON
 # A sweep chooses its shifts anew at most so often, and applies each that many times.
 _MOST_SHIFTS, _REPEATS = 24, 30
 
@@ -131,6 +131,27 @@ class Linearisation:
             right, left = (v / v[np.argmax(np.abs(mask * v))] for v in (right, left))
         return right, left / (left @ (mask * right))
 
+    def eigentriples(self) -> list[tuple[complex, Any, Any]]:
+        """Return one of each pair of eigenvalues with its vectors; if `is_large`, `leading`."""
+        if self.is_large:
+            return [(self.leading, *self.mode())]
+        values, right = np.linalg.eig(self.reduced)
+        left = np.linalg.pinv(right).T
+        if self.nx < self.jacobian.shape[0]:
+            by_z, _, lu = self.algebraic
+            parts = np.real, np.imag
+            z_right = [self.following(part(right)) for part in parts]
+            z_left = [-lu.solve(by_z.T @ part(left), transposed=True) for part in parts]
+            right = np.vstack([right, z_right[0] + 1j * z_right[1]])
+            left = np.vstack([left, z_left[0] + 1j * z_left[1]])
+        return [(values[i], right[:, i], left[:, i]) for i in np.flatnonzero(values.imag >= 0)]
+
+    @property
+    def decay_rate(self) -> float:
+        """Minus the rightmost real part; of a stable system too large for that, a bound on it."""
+        is_stable = self.nx > _EIGENVALUE_LIMIT and self.stability == "stable"
+        return self.fastest_rate if is_stable else -self.leading.real
+
     def is_saddle(self) -> bool:
         """Say whether one real mode grows, and, if the system is small enough to tell, no other."""
         value = self.leading
@@ -149,7 +170,15 @@ class Linearisation:
         if self.nx > _EIGENVALUE_LIMIT and self.grows_slower_than(0.0):
             return "stable"
         growth, noise = self.leading.real, _MARGINAL * self.fastest_rate
-        return "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
+        if abs(growth) > noise:
+            return "stable" if growth < 0 else "unstable"
+        # A slow mode is known as well as the entries that make it up: Bauer's condition number.
+        signs = set()
+        for value, right, left in self.eigentriples():
+            terms = np.abs(left) @ (self.magnitudes @ np.abs(right))
+            error = _MARGINAL * terms + _ROUNDING * self.fastest_rate
+            signs.add(0 if abs(value.real) <= min(error, noise) else np.sign(value.real))
+        return "unstable" if 1 in signs else "marginal" if 0 in signs else "stable"
 
     def grows_slower_than(self, rate: float) -> bool:
         """Try to show, without finding them, that every eigenvalue's real part is below `rate`.

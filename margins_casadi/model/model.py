@@ -24,7 +24,7 @@ from margins_casadi.model.numeric import (
     entries,
     symbols_like,
 )
-from margins_casadi.model.resting import guesses_in_time, held_system, stable_root
+from margins_casadi.model.resting import guesses_between, guesses_in_time, held_system, stable_root
 from margins_casadi.model.structure import closure
 from margins_casadi.model.system import System
 from margins_casadi.problem import Problem
@@ -99,11 +99,7 @@ class Model(Equations):
     def _statement(self) -> tuple[ca.Function, ca.Function]:
         """The equations of the operating point, and what follows from their solution."""
         problem, nx, size = self.problem, self.nx, self.nx + self.nz
-        horizon = problem.recovery.horizon
-        times = [phase.duration for phase in problem.disturbance]
-        times = ca.vertcat(type(problem.x)(0, 1), *times, np.inf if horizon is None else horizon)
-        initial = problem.x if problem.initial is None else problem.initial
-        given = prepared("given", self._inputs, [problem.trim, initial, times])
+        given = prepared("given", self._inputs, [problem.trim, *self._start])
         kinds = {symbols_like(f) for f in (given, self.before.function, self.after.function)}
         kind: Any = ca.MX if ca.MX in kinds else ca.SX
         p, before, c = kind.sym("p", self.m), kind.sym("u", size), kind.sym("c", problem.c.numel())
@@ -229,6 +225,28 @@ class Model(Equations):
     @cached_property
     def nominal(self) -> OperatingPoint:
         """The nominal operating point. Raises `NoEquilibriumError` unless it is stable."""
+        try:
+            return self._stable_point()
+        except NoEquilibriumError:
+            if not self._continue_guess():
+                raise
+        return self._stable_point()
+
+    def _continue_guess(self) -> bool:
+        """Follow a guess of one equilibrium to the equations of the other; say if that worked."""
+        if len(self._resting) == 1 or not self.settles:
+            return False
+        q = self._q_guess
+        if "branch" in vars(self):
+            q = self._point(self.branch.origin, self.problem.nominal).q
+        with np.errstate(all="ignore"):
+            guesses = guesses_between(self.before, self.after, self._guesses, q)
+        if guesses is not None:
+            self._guesses = guesses
+            vars(self).pop("branch", None)
+        return guesses is not None
+
+    def _stable_point(self) -> OperatingPoint:
         point = self.point(self.branch.origin, self.problem.nominal)
         try:
             for system, state in self.equilibria(point):
@@ -332,6 +350,10 @@ class Model(Equations):
         return (
             "unstable" if "unstable" in found else "marginal" if "marginal" in found else "stable"
         )
+
+    def decay_rate(self, point: OperatingPoint) -> float:
+        """Return the least `Linearisation.decay_rate` among the point's equilibria."""
+        return min(linear.decay_rate for linear, _ in self._linearisations(point))
 
     def least_stable(self, point: OperatingPoint) -> tuple[Linearisation, Chart]:
         """Return the one of the point's equilibria that has the rightmost eigenvalue."""

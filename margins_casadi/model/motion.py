@@ -10,18 +10,21 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.model.ending import Forcing
 from margins_casadi.model.numeric import (
     LU,
     Batched,
     Buffered,
     Jacobian,
     dense,
+    generic_signed,
     is_singular,
     symbols_like,
 )
 from margins_casadi.model.sliding import Sliding
 from margins_casadi.model.switches import ON, Hold, Switches
 from margins_casadi.model.system import System
+from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 
 # The rows of a segment, which are evaluated in one call.
 _ROWS = 65
@@ -90,6 +93,20 @@ class Reading:
         value = self._function(point[:-1], ca.vertcat(constants[:nq, 0], time, constants[nq + 1 :]))
         return Batched(ca.Function("along", [point, constants], [value]), _ROWS)
 
+    @cached_property
+    def on_path(self) -> ca.Function:
+        """The value as a Function of a `Path`'s row, which is the state and then the run's time."""
+        (state, constants), nq = self._inputs, self._nq
+        point, pace = type(state).sym("point", state.numel() + 1), constants[nq + 1]
+        time = pace * point[-1] + (1 - pace) * constants[nq]
+        value = self._function(point[:-1], ca.vertcat(constants[:nq, 0], time, constants[nq + 1 :]))
+        return ca.Function("on_path", [point, constants], [value])
+
+    @cached_property
+    def nonlinear(self) -> Observable:
+        """The entries that are not affine in the state and the time."""
+        return Observable(self.on_path, range(self.on_path.numel_in(0)), 1)
+
     def along(self, elapsed: Array, states: Array, constants: Array) -> Array:
         """Return a row for each state, which comes so long after the time in the constants."""
         if not self._value.numel():
@@ -120,8 +137,9 @@ class Regime:
         )
         values, guards = sliding.mixed(sliding.shares)
         self._residual = ca.Function("regime", [self._state, self._constants], [values[:size]])
-        self.guards = self._reading(ca.vertcat(guards, sliding.shares))
+        self.guards = self._reading(ca.vertcat(guards, sliding.watched_shares))
         self.slack = self._reading(values[size:, 0])
+        self._forced: dict[bytes, Observable] = {}
 
     def _reading(self, value: Any) -> Reading:
         return Reading(self._state, self._constants, self._nq, value)
@@ -130,6 +148,24 @@ class Regime:
     def residual(self) -> Reading:
         """The ode and alg, stacked."""
         return self._reading(self._residual(self._state, self._constants))
+
+    @cached_property
+    def observable(self) -> Observable:
+        """The equations that may have a narrow feature along a motion."""
+        return Observable(self.residual.on_path, range(self._state.numel() + 1), RESOLVED_DEGREE)
+
+    def forced(self, clocks: Any) -> Observable:
+        """Return the equations that may have a narrow feature in time, or in some `clocks`.
+
+        Their derivative in q is watched too, since a pulse of size zero still has a sensitivity.
+        """
+        if (key := clocks.tobytes()) not in self._forced:
+            size, rest = self._state.numel(), self._constants.numel() - self._nq
+            direction = np.pad(generic_signed(self._nq), (size + 1, rest))
+            self._forced[key] = Observable(
+                self.residual.on_path, [*map(int, clocks), size], RESOLVED_DEGREE, direction
+            )
+        return self._forced[key]
 
     @cached_property
     def constraints(self) -> Reading:
@@ -240,6 +276,11 @@ class Motion:
         values, whens = self.function.call(inputs, True, False)
         resets = [reset(*inputs) for reset in self._resets]
         return ca.Function("motion", inputs, [ca.vertcat(values, *resets), whens])
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        """How `with_resets` depends on time."""
+        return Forcing(self.with_resets)
 
     def sliding(self, holds: tuple[Hold, ...], *, alone: bool = False) -> Sliding:
         """Return the expressions under some holds. If `alone`, other switches stay as written."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -58,15 +59,19 @@ def absorbed_error(
     """
     value = residual(u)
 
-    def is_linear(multiple: float, share: float) -> bool:
-        way = multiple * np.abs(move) * generic(u.size)
+    def is_linear(move: Array, share: float) -> Any:
+        way = np.abs(move) * generic(u.size)
         missed = np.abs(residual(u + way) - value - matrix @ way)
-        return bool((missed <= abs(matrix) @ (share * way + EPSILON * np.abs(u))).all())
+        return missed <= abs(matrix) @ (share * way + EPSILON * np.abs(u))
 
-    for multiple in () if is_linear(_SLIVER, _FLAT) else _MULTIPLES:
-        if is_linear(multiple, _LINEAR):
+    # The unknowns that those equations do not read may be moving far.
+    absorbs = ~is_linear(_SLIVER * move, _FLAT)
+    move = np.where(abs(matrix).T @ absorbs > 0, move, 0)
+    for multiple in _MULTIPLES if absorbs.any() else ():
+        if (is_kept := is_linear(multiple * move, _LINEAR))[absorbs].all():
             sizes = multiple * np.abs(move) / _PLACES[0, 0]
-            return rounding_error(lambda rows: np.array([residual(row) for row in rows]), u, sizes)
+            found = rounding_error(lambda rows: np.array([residual(row) for row in rows]), u, sizes)
+            return np.where(is_kept, found, 0)
     return np.zeros(value.size)
 
 

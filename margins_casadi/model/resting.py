@@ -185,18 +185,34 @@ def guesses_in_time(
     return guess, guess
 
 
+def guesses_between(
+    before: System, after: System, guesses: tuple[Array, Array], q: Array
+) -> tuple[Array, Array] | None:
+    """Return both systems' equilibria if only one guess leads to a stable one, by a homotopy."""
+    first, last = stable_root(before, guesses[0], q), stable_root(after, guesses[1], q)
+    if first is not None and last is None:
+        found = follow(_blend((before, q), (after, q)), first)
+        return None if isinstance(found, End) else (first, found)
+    if first is None and last is not None:
+        found = follow(_blend((after, q), (before, q)), last)
+        return None if isinstance(found, End) else (found, last)
+    return None
+
+
 def _followed(system: System, times: Array, root: Array, q: Array) -> Array | None:
     """Follow an equilibrium of a system whose last constant is the time."""
     for pair in pairwise(times):
-        if isinstance(found := follow(_blend(system, *(np.r_[q, it] for it in pair)), root), End):
+        if isinstance(found := follow(_blend(*((system, np.r_[q, it]) for it in pair)), root), End):
             return None
         root = found
     return root
 
 
-def _blend(system: System, one: Array, other: Array) -> Homotopy:
+def _blend(first: tuple[System, Array], last: tuple[System, Array]) -> Homotopy:
+    """Return the convex homotopy between two systems, each with its constants."""
+    (one, a), (other, b) = first, last
     return Homotopy(
-        residual=lambda u, s: (1 - s) * system.residual(u, one) + s * system.residual(u, other),
-        jacobian=lambda u, s: (1 - s) * system.jacobian(u, one) + s * system.jacobian(u, other),
-        slope=lambda u, s: system.residual(u, other) - system.residual(u, one),
+        residual=lambda u, s: (1 - s) * one.residual(u, a) + s * other.residual(u, b),
+        jacobian=lambda u, s: (1 - s) * one.jacobian(u, a) + s * other.jacobian(u, b),
+        slope=lambda u, s: other.residual(u, b) - one.residual(u, a),
     )

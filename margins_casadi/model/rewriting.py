@@ -12,15 +12,14 @@ from margins_casadi.model.graph import holds, is_visible
 
 
 class Node(NamedTuple):
-    """One scalar operation and its `value`, or a call of a `callee` whose graph cannot be seen."""
+    """One scalar operation and its `value`."""
 
     operation: int
     operands: list[Any]
     value: Any
-    callee: ca.Function | None = None
 
 
-# Returns what is to stand for a node, or None to keep it. A call is only shown, and always kept.
+# Returns what is to stand for a node, or None to keep it.
 Rule = Callable[[Node], Any]
 
 
@@ -30,6 +29,22 @@ def rewritten(function: ca.Function, arguments: list[Any], wanted: set[int], rul
     The rule meets inner operations first, those of called Functions too, always in one order.
     """
     return _Rewriting(type(arguments[0]), wanted, rule).call(function, arguments)
+
+
+def without_conditionals(function: ca.Function) -> ca.Function:
+    """Return a Function in which each `conditional` is written with comparisons.
+
+    It truncates its index, whereas CasADi's expansion into SX tests the index for equality.
+    """
+    if not _has_conditional(function):
+        return function
+    inputs = [ca.MX.sym("v", function.sparsity_in(i)) for i in range(function.n_in())]
+    outputs = _Inlining(ca.MX, set(), lambda _: None).call(function, inputs)
+    return ca.Function(function.name(), inputs, outputs)
+
+
+def _has_conditional(function: ca.Function) -> bool:
+    return any(it.class_name() == "Switch" for it in [function, *function.find_functions()])
 
 
 class _Rewriting:
@@ -43,10 +58,7 @@ class _Rewriting:
             if self._kind is ca.MX:
                 return self._matrix_graph(function, arguments)
             return self._scalar_graph(function.expand(), arguments)
-        results = list(function.call(arguments))
-        if not is_visible(function) and ca.OP_CALL in self._wanted:
-            self._rule(Node(ca.OP_CALL, _entries(arguments), ca.veccat(*results), function))
-        return results
+        return list(function.call(arguments))
 
     def _applied(self, operation: int, operands: list[Any]) -> Any:
         build = self._kind.unary if len(operands) == 1 else self._kind.binary
@@ -124,10 +136,28 @@ class _Rewriting:
         return [self._shaped(node.sparsity(), entries)]
 
 
+class _Inlining(_Rewriting):
+    """Opens the calls that lead to a `conditional`."""
+
+    def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        info = function.info() if _has_conditional(function) else None
+        if info is not None and function.is_a("MXFunction"):
+            return self._matrix_graph(function, arguments)
+        if info and "f_def" in info:
+            index, *given = arguments
+            found = self.call(info["f_def"], given)
+            for k, case in enumerate(info["f"]):
+                is_chosen = ca.logic_and(index >= k if k else index > -1, index < k + 1)
+                pairs = zip(self.call(case, given), found, strict=True)
+                found = [ca.if_else(is_chosen, *it) for it in pairs]
+            return [ca.project(it, function.sparsity_out(i)) for i, it in enumerate(found)]
+        if info and "n" in info:
+            columns = [ca.horzsplit_n(it, info["n"]) for it in arguments]
+            results = [self.call(info["f"], list(it)) for it in zip(*columns, strict=True)]
+            return [ca.horzcat(*it) for it in zip(*results, strict=True)]
+        return list(function.call(arguments))
+
+
 def _nonzeros(value: Any, pattern: ca.Sparsity) -> list[Any]:
     value = ca.project(ca.reshape(value, pattern.shape), pattern)
     return [value.nz[i] for i in range(pattern.nnz())]
-
-
-def _entries(values: list[Any]) -> list[Any]:
-    return [entry for value in values for entry in _nonzeros(value, value.sparsity())]

@@ -153,6 +153,19 @@ class Sliding:
         """Each hold's share. It holds while that is between 0 and 1, or positive for a wall."""
         return self._solved(*self._balance) if self._holds else self.kind(0, 1)
 
+    @cached_property
+    def watched_shares(self) -> Any:
+        """`shares`, but a two-sided wall lets go when its force would pull on either side."""
+        found = ca.vertsplit(self.shares) if self._holds else []
+        for k, hold in enumerate(self._holds):
+            if hold.is_two_sided and hold.wall is not None:
+                x = self._resets[hold.wall][1](self.state, self.time, self.q)
+                mirrored = ca.substitute(
+                    found[k], self.state, ca.vertcat(x, self.state[self._nx :, 0])
+                )
+                found[k] = ca.fmin(found[k], mirrored)
+        return ca.vertcat(self.kind(0, 1), *found)
+
     def mixed(self, shares: Any) -> tuple[Any, Any]:
         """Return the values and the guards for some shares."""
         values = self._below + self._changes @ shares if self._holds else self._below

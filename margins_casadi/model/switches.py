@@ -8,6 +8,7 @@ level n between n - 1 and n. With the levels held, the equations are smooth acro
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -20,7 +21,9 @@ from margins_casadi.model.rewriting import Node, rewritten
 
 ON = 0.5
 _STAIRS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
-SWITCHES = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_ATAN2, *_STAIRS}
+_EQUALITIES = {ca.OP_EQ, ca.OP_NE}
+_COMPARISONS = {ca.OP_LT, ca.OP_LE, *_EQUALITIES}
+SWITCHES = {*_COMPARISONS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_ATAN2, *_STAIRS}
 _NEVER_NEGATIVE = {ca.OP_SQRT, ca.OP_FABS, ca.OP_HYPOT, ca.OP_EXP, ca.OP_SQ}
 # Identities are tested at so many points, up to this many decades nearer or further than 1.
 _SAMPLES, _DECADES = 24, 2.0
@@ -44,17 +47,21 @@ class Side(NamedTuple):
 
 
 class Hold(NamedTuple):
-    """A surface that holds the motion, by its switch or as the `wall` of that event."""
+    """A surface that holds the motion, by its switch or as the `wall` of that event.
+
+    A wall `is_two_sided` if its reset changes the sign of its own guard, by a flag for the side.
+    """
 
     surface: int
     order: int
     wall: int | None = None
+    is_two_sided: bool = False
 
 
 def guard_of(node: Node) -> Any:
     """Return the guard of an operation that can jump."""
     first, last = node.operands[0], node.operands[-1]
-    if node.operation in (ca.OP_LT, ca.OP_LE):
+    if node.operation in _COMPARISONS:
         return last - first
     if node.operation in (ca.OP_FMOD, ca.OP_REMAINDER):
         return first / last + 0.5 * (node.operation == ca.OP_REMAINDER)
@@ -69,6 +76,10 @@ def _at_level(node: Node, level: Any) -> Any:
             return level > ON
         case ca.OP_LE:
             return level >= ON
+        case ca.OP_EQ:
+            return level == ON
+        case ca.OP_NE:
+            return level != ON
         case ca.OP_SIGN:
             return sign
         case ca.OP_COPYSIGN:
@@ -99,6 +110,9 @@ class Switches:
         # For each absolute value, the surface on which it is zero, if any.
         self._magnitudes: list[int | None] = []
         self.is_stair = np.zeros(0, dtype=bool)
+        # The switches, before any are merged, whose value on the surface is that of neither side.
+        self._equalities: set[int] = set()
+        self.equalities: list[int] = []  # their surfaces
         if function.numel_out(1) or holds(function, SWITCHES):
             with np.errstate(all="ignore"):
                 self._merge(_Samples(self._each_apart(), near, q))
@@ -109,7 +123,7 @@ class Switches:
         """The number of surfaces."""
         return int(self.is_stair.size)
 
-    @property
+    @cached_property
     def is_switch(self) -> Any:
         """A mask of the surfaces on which there is a switch, and not only an event."""
         return np.isin(np.arange(self.count), [it.surface for it in self._sides if it])
@@ -131,6 +145,8 @@ class Switches:
                 self._sides.append(None)
                 return None
             self._sides.append(Side(len(stairs), True))
+            if node.operation in _EQUALITIES:
+                self._equalities.add(len(stairs))
             stairs.append(node.operation in _STAIRS)
             levels.append(self._kind.sym("level"))
             return _at_level(node, levels[-1])
@@ -157,17 +173,18 @@ class Switches:
                 firsts.append(i)
                 same[i] = Side(i, True)
         needed = {same[it.surface].surface for it in self.events}
-        kept = [
-            j
-            for j in firsts
-            if j in needed
-            or self.is_stair[j]
-            or not samples.is_kink({i: it.above for i, it in same.items() if it.surface == j})
-        ]
+
+        def is_continuous(surface: int) -> bool:
+            members = {i: it.above for i, it in same.items() if it.surface == surface}
+            has_equality = not self._equalities.isdisjoint(members)
+            return samples.is_removable(members) if has_equality else samples.is_kink(members)
+
+        kept = [j for j in firsts if j in needed or self.is_stair[j] or not is_continuous(j)]
         final = {i: Side(kept.index(j), above) for i, (j, above) in same.items() if j in kept}
         self._sides = [it and final.get(it.surface) for it in self._sides]
         self.events = [final[it.surface] for it in self.events]
         self.is_stair = self.is_stair[kept]
+        self.equalities = sorted({final[i].surface for i in self._equalities if i in final})
 
     def _find_magnitudes(self, near: Array, q: Array) -> None:
         if not self.count or not holds(self._function, {ca.OP_FABS}):
@@ -282,6 +299,25 @@ class _Samples:
             if (across > _CONTINUOUS * beside + _ROUNDING * size).any():
                 return False
             is_seen = is_seen or bool(beside.any())
+        return is_seen
+
+    def is_removable(self, members: dict[int, bool]) -> bool:
+        """Say whether the values on a surface are the limits of those beside it."""
+        which, above, is_seen = list(members), np.array(list(members.values())), False
+        for point, q, levels in self._each():
+            if (on := self._onto(which[0], point, q, levels)) is None:
+                continue
+            each = np.tile(levels, (3, 1))
+            each[:, which] = [np.full(above.size, ON), above, ~above]
+            value = np.concatenate(self._values(on, q, each[0]))
+            for side in each[1:]:
+                near, beside = (
+                    np.abs(np.concatenate(self._values(on + it * (point - on), q, side)) - value)
+                    for it in (_BESIDE**3, _BESIDE)
+                )
+                if (near > _BESIDE * beside + _ROUNDING * np.abs(value)).any():
+                    return False
+                is_seen = is_seen or bool(np.isfinite([near, beside]).all())
         return is_seen
 
     def _onto(self, surface: int, point: Array, q: Array, levels: Array) -> Array | None:

@@ -12,6 +12,8 @@ from margins_casadi._checks import Array
 from margins_casadi.model.graph import has_jumps, has_roots
 from margins_casadi.model.newton import newton, rounding_error
 from margins_casadi.model.numeric import (
+    ABOVE_ROUNDING,
+    EPSILON,
     LU,
     Batched,
     Buffered,
@@ -23,6 +25,7 @@ from margins_casadi.model.numeric import (
     symbols_like,
 )
 from margins_casadi.model.structure import Structure
+from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 
 # How far a generic state is from a given one, relative to that, whose units are not known.
 _SAMPLE_DISTANCES = (1e-1, 1e-3, 1e-6)
@@ -78,6 +81,17 @@ class System:
     @cached_property
     def _batched(self) -> Batched:
         return Batched(self.stacked)
+
+    @cached_property
+    def on_path(self) -> ca.Function:
+        """`stacked` as a Function of a `Path`'s row, which is the state and then the time."""
+        point, q = self.kind.sym("point", self.nx + self.nz + 1), self.kind.sym("q", self.nq)
+        return ca.Function("on_path", [point, q], [self.stacked(point[:-1], q)])
+
+    @cached_property
+    def observable(self) -> Observable:
+        """The equations that may have a narrow feature along a motion."""
+        return Observable(self.on_path, range(self.nx + self.nz), RESOLVED_DEGREE)
 
     def residual(self, state: Array, q: Array) -> Array:
         """Return ode and alg, stacked, at the stacked state (x, z)."""
@@ -174,6 +188,15 @@ class System:
             if state is not None and np.isfinite(self.residual(state, q)).all():
                 found.append(state)
         return found
+
+    def clocks(self, near: Array, q: Array) -> Any:
+        """Return the states whose rate is constant near a state, and which may drive a pulse."""
+        samples = self.samples(near, q)
+        if len(samples) <= 1:
+            return np.zeros(0, dtype=int)
+        rates = self.residuals(np.array(samples), q)[:, : self.nx]
+        is_steady = np.ptp(rates, axis=0) < ABOVE_ROUNDING * EPSILON * np.abs(rates[0])
+        return np.flatnonzero(is_steady & self.is_nonlinear_in if is_steady.any() else is_steady)
 
     @cached_property
     def timed(self) -> System:

@@ -9,7 +9,8 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.recovery.course import Course
 from margins_casadi.simulation.run import Verdict
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.simulation.segments import steps_per_segment
+from margins_casadi.simulation.stepper import FEW_STEPS, GRID
 from margins_casadi.trajectory import Outcome
 
 # A state has escaped when it is this many times further out than any variable started or rests.
@@ -32,6 +33,8 @@ _LADDER = [
 _BESIDE = 4096.0
 # Only the sign of a drift is wanted. It counts if it is this share of what the run shows.
 _RTOL, _LEAST_GAIN = 1e-5, 1e-2
+# A short run may take the steps of this many segments.
+_SEGMENTS = 8
 _TAPER = np.hanning(GRID // 2) / np.hanning(GRID // 2).sum()
 # Before this segment a run is too short to be cut into quarters that show a drift.
 _FIRST_REVIEW = 9
@@ -94,26 +97,29 @@ class Escape:
         """Return those of the `tested` coordinates that go on outwards from every place."""
         course, nx, persisting = self._course, self._course.nx, tested.copy()
         now = course.chart.project(course.segments.record.end)
-        away = (now - course.target)[:nx]
+        away, length = (now - course.target)[:nx], course.segments.length
         for rung, share in _LADDER:
             pushed = away * np.where(tested, rung, np.where(suspects, min(rung, _BESIDE), 1))
             point = course.target[:nx] + np.where(tested | (share == 1), pushed, share * away)
-            persisting &= self._rates(np.r_[point, now[nx:]]) / rates > _LEAST_GAIN
+            found, steps = self._rates(np.r_[point, now[nx:]], length)
+            persisting &= found / rates > _LEAST_GAIN
+            # Further out an oscillation may be faster, and as many periods of it will do.
+            length *= min(1.0, _SEGMENTS * steps_per_segment(_RTOL) / max(steps, 1))
             if (persisting != tested).any():
                 break
         return persisting
 
-    def _rates(self, point: Array) -> Array:
-        """Return each coordinate's mean rate in a short run from a point, or zero if that fails."""
+    def _rates(self, point: Array, length: float) -> tuple[Array, int]:
+        """Return each coordinate's mean rate in a short run, or zero if it fails; and its steps."""
         course, segments = self._course, self._course.segments
         state = segments.consistent(course.chart.lift(point))
         # An event on the way to there might turn the run back.
         if state is not None and segments.keeps_mode(state[None], events_only=True):
-            scaling = segments.scaling.reviewed(state, segments.length)
+            scaling = segments.scaling.reviewed(state, length)
             frame = scaling.frame_about(state, scaling.size, _RTOL)
-            output = segments.probe(state, 2 * segments.length, frame, _RTOL)
+            output = segments.probe(state, 2 * length, frame, _RTOL, FEW_STEPS)
             if not output.failure:
                 points = (course.chart.project(output.states) - point)[:, : course.nx]
                 gain = _TAPER @ (points[GRID // 2 :] - points[: GRID // 2])
-                return np.asarray(gain / segments.length)
-        return np.zeros(course.nx)
+                return np.asarray(gain / length), output.steps
+        return np.zeros(course.nx), 0

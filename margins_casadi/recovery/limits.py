@@ -7,11 +7,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from margins_casadi._checks import SMALLEST, Array
+from margins_casadi._checks import SMALLEST, Array, Mask
 from margins_casadi.criteria import StaysWithin
 from margins_casadi.model.model import Model, OperatingPoint
 from margins_casadi.model.numeric import Batched, Buffered, symbols_like
-from margins_casadi.simulation.crossings import doubtful
+from margins_casadi.numerics.minima import Minima
+from margins_casadi.numerics.paths import FEWEST_FLOATS, Observable, Path, Restriction
+from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.simulation.run import Approach, Verdict
 from margins_casadi.simulation.segments import Segments
 from margins_casadi.simulation.stepper import GRID
@@ -36,6 +38,14 @@ class Slack:
         return self._batched(states, q)
 
     @cached_property
+    def nonlinear(self) -> Observable:
+        """The limits that are not affine in the state."""
+        kind, size = symbols_like(self._function), self._function.numel_in(0)
+        point, q = kind.sym("point", size + 1), kind.sym("q", self._function.numel_in(1))
+        on_path = ca.Function("on_path", [point, q], [self._function(point[:-1], q)])
+        return Observable(on_path, range(size), 1)
+
+    @cached_property
     def _gradient(self) -> Buffered:
         kind, function = symbols_like(self._function), self._function
         state, q = (kind.sym("v", function.numel_in(i)) for i in range(2))
@@ -54,9 +64,10 @@ class LimitMonitor:
 
     Evidence: a state of the run, or the equilibrium at which it must settle, is beyond the limit.
     Wherever the slack might dip below zero between two grid points, that interval is integrated
-    again on a grid 64 times finer, and once more within that.
+    again on a grid 64 times finer, and once more within that. A limit that is not affine is also
+    enclosed along the spline through the grid, and followed as deep as that shows a crossing.
 
-    Assumes: that no spike is so brief that it leaves no trace on the grid.
+    Assumes: that no spike of the state is so brief that it leaves no trace on the grid.
     """
 
     def __init__(self, model: Model, slack: Slack | None, point: OperatingPoint) -> None:
@@ -66,6 +77,7 @@ class LimitMonitor:
         self._widest = np.fmax(self._slacks(point.equilibrium[None])[0], SMALLEST)
         self._lowest = np.full(self._widest.size, np.inf)
         self._when, self._where = np.zeros(self._widest.size), np.zeros(self._widest.size, int)
+        self._states = [point.equilibrium] * self._widest.size
         self._segments: Segments | None = None
         self._phase = 0
 
@@ -80,8 +92,9 @@ class LimitMonitor:
         with np.errstate(over="ignore"):
             shares = self._lowest / self._widest
         k = int(np.argmin(shares))
+        place = float(self._when[k]), k, int(self._where[k]), self._states[k].copy()
         return Approach(
-            float(shares[k]), float(self._lowest[k]), float(self._when[k]), k, int(self._where[k])
+            float(shares[k]), float(self._lowest[k]), *place, self._lowest, self._widest
         )
 
     def at_rest(self, equilibrium: Array) -> Verdict | None:
@@ -117,9 +130,11 @@ class LimitMonitor:
         slack = self._slacks(states) if slack is None else slack
         bad = ~(slack >= 0).all(axis=1)
         inside = int(np.argmax(bad)) if bad.any() else len(slack)
+        minima = Minima(slack, inside)
         if inside:
-            self._record(times[:inside], slack[:inside])
-        for i in _doubtful(slack, inside) if depth < _DEEPEST else ():
+            self._record(times, states, slack[:inside], minima)
+        cells = set(self._excursions(times, states, min(inside, len(times) - 1)))
+        for i in sorted(cells.union(_cells(minima.doubtful) if depth < _DEEPEST else ())):
             length = times[i + 1] - times[i]
             closer = self._segments.call(states[i], length, times[i])
             if closer.failure:
@@ -131,12 +146,27 @@ class LimitMonitor:
                 return verdict
         return self._crossing(times, slack, inside) if bad.any() else None
 
-    def _record(self, times: Array, slack: Array) -> None:
+    def _excursions(self, times: Array, states: Array, count: int) -> list[int]:
+        """List those of the first cells in which a limit is crossed, unseen by the grid."""
+        segments = self._segments
+        assert self._slack is not None and segments is not None
+        observable = self._slack.nonlinear if segments.limits is None else segments.limits
+        if not (observable and count) or times[1] - times[0] < FEWEST_FLOATS * np.spacing(times[1]):
+            return []
+        along = Restriction(observable, Path.through(times, states, count), segments.q)
+        lower = np.zeros(observable.outputs.size)
+        found, is_complete = Subdivision().leaving(along, lower, lower + np.inf, count)
+        segments.record.is_enclosed &= is_complete
+        return [int(i) for i in np.flatnonzero(found)]
+
+    def _record(self, times: Array, states: Array, slack: Array, minima: Minima) -> None:
         self._widest = np.maximum(self._widest, slack.max(axis=0))
-        rows, columns = slack.argmin(axis=0), np.arange(slack.shape[1])
-        lower = slack[rows, columns] < self._lowest
-        self._lowest[lower], self._when[lower] = slack[rows, columns][lower], times[rows][lower]
-        self._where[lower] = self._phase
+        rows = minima.values.argmin(axis=0)
+        for k in np.flatnonzero(minima.values[rows, np.arange(rows.size)] < self._lowest):
+            row, spacing = rows[k], times[min(1, len(times) - 1)] - times[0]
+            self._lowest[k], self._states[k] = minima.values[row, k], states[row]
+            self._when[k] = times[row] + minima.offsets[row, k] * spacing
+            self._where[k] = self._phase
 
     def _crossing(self, times: Array, slack: Array, i: int) -> Verdict:
         if not (slack[i] < 0).any():
@@ -152,7 +182,7 @@ class LimitMonitor:
         return Verdict(Outcome.LOST, reason, "limit", time, k, self._phase)
 
 
-def _doubtful(slack: Array, inside: int) -> list[int]:
-    """List the intervals, among the first `inside` points, where the slack might dip below 0."""
-    points = np.asarray(doubtful(slack, inside).any(axis=1))
+def _cells(doubtful: Mask) -> list[int]:
+    """List the cells next to the rows that are doubtful in some column."""
+    points = np.asarray(doubtful.any(axis=1))
     return [int(i) for i in np.flatnonzero(points[:-1] | points[1:])]

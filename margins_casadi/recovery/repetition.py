@@ -67,5 +67,6 @@ def _in_longest_flight(
     before, point, after = course.chart.project(states[row - 1 : row + 2])
     normal = (after - before)[: course.nx] / sizes**2
     cut = Cut(course.chart.through(states[row]), point[: course.nx], normal, _ROOM * flights[k])
-    section = int(np.argmax(sizes / course.sizes))
+    # A coordinate that stands still has no amplitude to measure.
+    section = int(np.argmax(sizes / course.sizes * (sizes > 2 * course.noise)))
     return Recurrence(point, times[row], when[-1] - when[0], section, 0.0, cut)

@@ -49,6 +49,7 @@ class Settling:
 
     def __init__(self, course: Course, tol: float, is_clear: Clearance, *, brief: bool) -> None:
         self._course, self._tol, self._is_clear = course, tol, is_clear
+        self._unstable: Array | None = None
         self._next_try = min(_EARLY * tol, TAIL) if brief and not course.freedom.curved else 0
 
     def see(self, points: Array) -> Verdict | None:
@@ -114,7 +115,12 @@ class Settling:
         allowed = _SAME_ROOT * (np.abs(rest) + np.abs(point - rest)) + _BLURS * blur
         if (np.abs(rest - course.target) <= allowed).all():
             return target
-        return _stable(course.chart, rest)
+        # A run that lingers near a saddle finds it again and again.
+        if self._unstable is not None and (np.abs(rest - self._unstable) <= allowed).all():
+            return None
+        found = _stable(course.chart, rest)
+        self._unstable = rest if found is None and not course.freedom.pivots.size else None
+        return found
 
     def _basin_on_family(self, state: Array) -> Basin | None:
         """Return the basin, within its fibre, of the member of a family that a state ends at."""

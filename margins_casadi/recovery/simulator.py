@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -12,21 +13,24 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi._quiet import cause, quiet
 from margins_casadi.criteria import StaysWithin
 from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.model.branch import BranchEnd
-from margins_casadi.model.forcing import Forcing, clocks_of
 from margins_casadi.model.linearisation import Linearisation
 from margins_casadi.model.model import Model, OperatingPoint
 from margins_casadi.model.motion import Mode, Place, Regime
 from margins_casadi.model.numeric import EPSILON
 from margins_casadi.model.system import System
+from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 from margins_casadi.problem import Problem, require_problem
+from margins_casadi.recovery.audit import Audit, check_start
 from margins_casadi.recovery.limits import Slack
 from margins_casadi.recovery.monitors import Monitors
 from margins_casadi.recovery.pole_slip import Periods
 from margins_casadi.simulation.clocked import ClockedStepper
 from margins_casadi.simulation.cursor import Hybrid
+from margins_casadi.simulation.features import BLIND_SAMPLES
 from margins_casadi.simulation.hybrid import HybridSegments
 from margins_casadi.simulation.run import PhaseRecord, Run, Stopped, Verdict
 from margins_casadi.simulation.scaling import TIME_CONSTANTS, NominalScales, Scaling, noise_at
@@ -41,6 +45,8 @@ DEFAULT_RTOL = 1e-10
 _NOMINAL_RTOL = 1e-6
 # Its first segment length is taken from this many segments' worth of steps, before it has calmed.
 _EARLY_SEGMENTS = 3
+# A checked run takes two steps for each row, and so gains nothing from a looser tolerance.
+_LOOSEST_CHECKED = 1e-7
 
 Built = TypeVar("Built")
 
@@ -60,6 +66,8 @@ class Simulator:
         self.systems = [*model.phases, model.after]
         self._steppers: dict[System, Stepper] = {}
         self._kept: dict[Callable[[Simulator], Any], Any] = {}
+        # Surrounds each run that a derivative or a diagnosis makes, so that a search can count it.
+        self.account: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @staticmethod
     def of(problem: Problem, settings: Integrator | None) -> Simulator:
@@ -132,7 +140,7 @@ class Simulator:
             # The equations of a run that rests on a switch do not hold beside it.
             probed = model.motion(system).at(model.last_time) if system in model.held else system
             with np.errstate(all="ignore"):
-                found[system] = Signs.of(probed, near, point.q), clocks_of(probed, near, point.q)
+                found[system] = Signs.of(probed, near, point.q), probed.clocks(near, point.q)
         return found
 
     @cached_property
@@ -143,10 +151,39 @@ class Simulator:
             if self.model.is_plain and not clocks.size:
                 continue
             motion = self.model.motion(system)
-            forcing = Forcing(motion.with_resets, clocks)
-            if motion.is_timed or motion.switches.count or forcing.can_pulse:
+            can_pulse = clocks.size and Observable(system.on_path, clocks, RESOLVED_DEGREE)
+            if motion.is_timed or motion.switches.count or can_pulse:
                 steppers = partial(self._clocked, system)
-                found[system] = Hybrid(motion, forcing, steppers, self.model.last_time)
+                found[system] = Hybrid(motion, clocks, steppers, self.model.last_time)
+        return found
+
+    @cached_property
+    def _audits(self) -> dict[System, Audit]:
+        return {it: Audit(self.model, it, is_hybrid=it in self.hybrids) for it in self.systems}
+
+    @cached_property
+    def _opaque_in_time(self) -> list[str]:
+        """The functions that time or a clock drives, and whose graphs cannot be seen."""
+        observables = []
+        for system, hybrid in self.hybrids.items():
+            if hybrid.motion.is_timed:
+                observables.append(hybrid.motion.forcing.observable)
+            if hybrid.clocks.size:
+                observables.append(Observable(system.on_path, hybrid.clocks, RESOLVED_DEGREE))
+        return sorted({name for it in observables if it for name in it.enclosure.opaque})
+
+    def notes(self, run: Run) -> list[str]:
+        """Return what could not be checked in a run."""
+        found = [
+            f"the function {name!r} depends on time and its graph cannot be seen, so it was only "
+            f"sampled: a pulse shorter than 1/{BLIND_SAMPLES} of a phase or horizon may be missed"
+            for name in self._opaque_in_time
+        ]
+        if not all(record.is_enclosed for record in run.phases):
+            found.append(
+                "the enclosures of the equations stayed too wide to exclude every narrow feature "
+                "or brief crossing"
+            )
         return found
 
     @cached_property
@@ -210,6 +247,7 @@ class Simulator:
         *,
         time: float | None = None,
         earlier: Segments | None = None,
+        checked: bool = False,
     ) -> Segments:
         """Return the integration of one of the systems from a state, not yet begun.
 
@@ -222,6 +260,7 @@ class Simulator:
         scaling = Scaling(
             system, point.q, start, point.equilibrium, self._at_rest, scales, populations
         )
+        scaling.checked = checked
         if (hybrid := self.hybrids.get(system)) is None:
             return Segments(
                 system, self.stepper(system), scaling, point.q, start, rtol, scales.length
@@ -238,25 +277,37 @@ class Simulator:
         *,
         brief: bool = False,
         least: float = 0.0,
+        checked: bool = False,
     ) -> Run:
         """Simulate at `p`. A `brief` run is wanted for its verdict, and ends once that is known.
 
-        One that settles goes on for at `least` some time.
+        One that settles goes on for at `least` some time. One that is `checked` steps over no
+        narrow feature of the state's equations, and is compared with the user's own expressions.
         """
         records, monitors = list[PhaseRecord](), None
+        rtol = min(rtol, _LOOSEST_CHECKED) if checked else rtol
+        point: OperatingPoint | BranchEnd = BranchEnd(self.model.nominal.unknowns, p)
         with np.errstate(all="ignore"):
-            point = self.model.at(p)
             try:
-                if isinstance(point, BranchEnd):
-                    raise Stopped(_no_equilibrium(point))
+                with quiet():
+                    if isinstance(point := self.model.at(p), BranchEnd):
+                        raise Stopped(_no_equilibrium(point))
                 self._check(point)
                 monitors = self._monitors(point)
-                after = self._disturb(point, rtol, scales, monitors, records)
+                begin = partial(self.segments, rtol=rtol, scales=scales, time=0.0, checked=checked)
+                after = self._disturb(point, begin, monitors, records)
                 verdict = monitors.decide(after, brief=brief, least=least)
             except Stopped as stop:
                 verdict = stop.verdict
             except np.linalg.LinAlgError as error:
                 verdict = Verdict(Outcome.SOLVER_FAILURE, f"the Jacobian is unusable: {error}")
+            except RuntimeError as error:
+                if type(error) is not RuntimeError:
+                    raise
+                reason = f"a function of the model could not be evaluated: {cause(error)}"
+                verdict = Verdict(Outcome.SOLVER_FAILURE, reason)
+            if checked and isinstance(point, OperatingPoint) and records:
+                verdict = self._audited(point, records) or verdict
         t, states = np.zeros(0), np.zeros((0, self.model.nx + self.model.nz))
         if len(records) == len(self.systems):
             last = records[-1]
@@ -267,7 +318,21 @@ class Simulator:
             reason = f"{verdict.reason} of phase {len(records)} of the disturbance"
             verdict = replace(verdict, reason=reason) if verdict.phase >= 0 else verdict
         approach = monitors.limits.approach if monitors else None
-        return Run(p, rtol, verdict, point, t, states, tuple(records), approach, brief)
+        return Run(p, rtol, verdict, point, t, states, tuple(records), approach, brief, checked)
+
+    def run_aside(self, p: Array, rtol: float, **how: Any) -> Run:
+        """Simulate for a derivative or a diagnosis, on the `account` of any search."""
+        with self.account():
+            return self.run(p, rtol, **how)
+
+    def _audited(self, point: OperatingPoint, records: list[PhaseRecord]) -> Verdict | None:
+        try:
+            check_start(self.model, point)
+            for system, record in zip(self.systems, records, strict=False):
+                self._audits[system].check(record, point.q)
+        except Stopped as stop:
+            return stop.verdict
+        return None
 
     def _check(self, point: OperatingPoint) -> None:
         if not np.isfinite(point.start).all() or not np.isfinite(point.times[:-1]).all():
@@ -285,8 +350,7 @@ class Simulator:
     def _disturb(
         self,
         point: OperatingPoint,
-        rtol: float,
-        scales: NominalScales | None,
+        begin: Callable[..., Segments],
         monitors: Monitors,
         records: list[PhaseRecord],
     ) -> Segments:
@@ -296,12 +360,12 @@ class Simulator:
             # An event that reads z may be set off by the start of the disturbance.
             calm = self.model.opening.consistent(state, point.q)
             if calm is not None:
-                segments = self.segments(self.model.after, point, calm, rtol, scales, time=0.0)
+                segments = begin(self.model.after, point, calm)
         for phase, system in enumerate(self.systems):
             is_after = phase == len(self.model.phases)
             opening = self.model.opening if is_after else system
             state = self._switch(previous, opening, state, point)
-            segments = self.segments(system, point, state, rtol, scales, time=0.0, earlier=segments)
+            segments = begin(system, point, state, earlier=segments)
             records.append(segments.record)
             if not is_after:
                 monitors.go_through(phase, segments)
@@ -331,7 +395,8 @@ class Simulator:
 
     def fate(self, point: OperatingPoint, state: Array, rtol: float) -> Verdict:
         """Return whether the motion after the disturbance recovers from any state."""
-        return self._monitors(point).decide(self.segments(self.model.after, point, state, rtol))
+        with self.account():
+            return self._monitors(point).decide(self.segments(self.model.after, point, state, rtol))
 
 
 def _no_equilibrium(end: BranchEnd) -> Verdict:

@@ -217,7 +217,12 @@ class Tangents:
             self._equations[law.stepper] = Variational(law.stepper, columns - 1)
         constants = np.zeros((law.constants.size + 1, columns))
         constants[:, 0], constants[: len(self._dq), 1:] = np.append(law.constants, length), self._dq
-        kind = Kind(replay.run.rtol, z_follows=frame.z_follows, smoothed=frame.smoothed)
+        kind = Kind(
+            replay.run.rtol,
+            z_follows=frame.z_follows,
+            smoothed=frame.smoothed,
+            checked=frame.checked,
+        )
         weights = self._weights.get(
             segment, np.maximum(weights_of(bundle[:, 1:], self._record.scale), _UNKNOWN_WEIGHT)
         )

@@ -37,7 +37,7 @@ def require_no_hidden_jump(simulator: Simulator, run: Run, sensitivities: Array)
     shrinkage = max(np.abs(expected).max(), 1.0)
 
     def states(step: float) -> Array:
-        other = simulator.run(run.p + step * way, run.rtol)
+        other = simulator.run_aside(run.p + step * way, run.rtol, checked=run.checked)
         found = np.full((rows.size, nx), np.nan)
         for k in np.flatnonzero(run.t[rows] <= other.t.max(initial=-1)):
             found[k] = Replay(simulator, other, -1).state_at(run.t[rows[k]])[:nx]

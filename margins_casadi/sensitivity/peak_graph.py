@@ -6,12 +6,13 @@ the sensitivities were, and those after the run is decided cost nothing.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from margins_casadi._checks import SMALLEST
+from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.sensitivity.peak import REGROWTH, SPENT
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 from margins_casadi.sensitivity.zoom import Zoom, only_if
@@ -20,7 +21,7 @@ from margins_casadi.simulation.stepper import GRID, Kind
 # Their product is enough segments for some hundreds of oscillations.
 _SEGMENTS = (5, 8, 10)
 _OPEN, _RETURNED, _NOT_RETURNED, _ESCAPED = 0, 1, -1, -2
-# A run has come back if it is within this share of its widest deviation.
+# A run has come back if it is within this fraction of the nominal run's excursion.
 _RETURNED_SHARE = 1e-2
 # A segment stays between these multiples of the nominal run's first; past the second, the run is
 # given up.
@@ -32,8 +33,8 @@ _SMOOTH, _ROUGH = 0.02, 0.08
 class _Carried(NamedTuple):
     """What one segment hands to the next.
 
-    `peak` is the best so far, as `Zoom` has it, and `widest` the greatest deviation of the state.
-    The fields after that never change. `rest` is the bundle of the equilibrium.
+    `peak` is the best so far, as `Zoom` has it. The fields after that never change. `rest` is the
+    bundle of the equilibrium.
     """
 
     fate: Any
@@ -41,7 +42,6 @@ class _Carried(NamedTuple):
     length: Any
     bundle: Any
     peak: Any
-    widest: Any
     horizon: Any
     return_time: Any
     q: Any
@@ -59,11 +59,36 @@ class _Carried(NamedTuple):
         return _Carried(*map(ca.reshape, parts, shapes))
 
 
-def peak_function(graph: TangentGraph, rtol: float) -> ca.Function:
-    """Return ``(p, guess, return_time) ->`` the peak's norm, time and bundle, and if it came back.
+class PeakSearch(NamedTuple):
+    """``(p, guess, return_time) ->`` the peak's norm, time and bundle, and if the run came back.
 
-    `return_time` is a time by which the run is known to be on its way back, or infinity.
+    That is `last` of `step`, repeated while the fate is open, of `first`. `return_time` is a time
+    by which the run is known to be on its way back, or infinity.
     """
+
+    first: ca.Function
+    step: ca.Function
+    last: ca.Function
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Return the outputs as one graph."""
+        step = self.step
+        for count in _SEGMENTS:
+            step = _repeated(step, count)
+        return self.last(step(self.first(*arguments)))
+
+    def stepwise(self, call: Callable[..., list[Array]], *arguments: Any) -> list[Array]:
+        """Return the outputs by one `call` for each segment, between which a budget can stop it."""
+        (vector,) = call(self.first, *arguments)
+        for _ in range(np.prod(_SEGMENTS)):
+            if vector[0] != _OPEN:
+                break
+            (vector,) = call(self.step, vector)
+        return call(self.last, vector)
+
+
+def peak_search(graph: TangentGraph, rtol: float) -> PeakSearch:
+    """Return the search for the peak at one tolerance."""
     return_time = ca.MX.sym("return_time")
     p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
     q, rest, start, times = graph.setting(p, guess)
@@ -75,7 +100,6 @@ def peak_function(graph: TangentGraph, rtol: float) -> ca.Function:
         length=graph.simulator.nominal_scales.length / 2,
         bundle=bundle,
         peak=ca.vertcat(0, 0, ca.vec(bundle)),
-        widest=0,
         horizon=times[-1, 0],
         return_time=return_time,
         q=q,
@@ -84,13 +108,12 @@ def peak_function(graph: TangentGraph, rtol: float) -> ca.Function:
     )
     zoom, vector = Zoom(graph, rtol), ca.MX.sym("carried", first.packed().numel())
     step = ca.Function("segment", [vector], [_segment(graph, zoom, first.unpacked(vector))])
-    for count in _SEGMENTS:
-        step = _repeated(step, count)
-    last = first.unpacked(step(first.packed()))
+    last = first.unpacked(vector)
     # No adjoint gets back through an escape, where G is all but zero anyway.
     time = ca.if_else(last.fate == _ESCAPED, 0, last.peak[1])
     outputs = [last.peak[0], time, ca.reshape(last.peak[2:], bundle.shape), last.fate == _RETURNED]
-    return ca.Function("peak", [p, guess, return_time], outputs)
+    begin = ca.Function("first", [p, guess, return_time], [first.packed()])
+    return PeakSearch(begin, step, ca.Function("peak", [vector], outputs))
 
 
 def _repeated(step: ca.Function, count: int) -> ca.Function:
@@ -121,12 +144,14 @@ def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
     too_coarse = ca.logic_and(roughness > _ROUGH, length > _SHORTEST * first_length)
 
     deviation, lost = _deviation(graph, now, path[:, :: 1 + graph.m])
-    widest, returned = ca.fmax(now.widest, deviation), is_last
+    returned = is_last
     if graph.model.settles:
         final = now.rest[: graph.nx, 1:]
         left = ca.mmax(ca.vertcat(*(ca.norm_1(graph.watched(it - final)) for it in changes)))
         spent = ca.logic_or(ca.norm_1(final) + REGROWTH * left <= highest, left <= SPENT * highest)
-        near = deviation <= _RETURNED_SHARE * ca.fmax(widest, 1)
+        # A start from far out is no measure of how near another attractor may be.
+        usual = ca.fmin(ca.mmin(graph.nominal_scale[: graph.nx] / now.scale[: graph.nx]), 1)
+        near = deviation <= _RETURNED_SHARE * usual
         returned = ca.logic_and(spent, ca.logic_or(near, now.time + length >= now.return_time))
     over = ca.logic_or(is_last, length > _LONGEST * first_length)
 
@@ -137,7 +162,6 @@ def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
         length=length * growth,
         bundle=ca.horzsplit(path, 1 + graph.m)[-2],
         peak=only_if(is_kept, zoom.improved, now.peak, path, norms, span, *context),
-        widest=widest,
     )
     return ca.MX(
         ca.if_else(is_kept, advanced.packed(), now._replace(length=length * growth).packed())

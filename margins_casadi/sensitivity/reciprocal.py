@@ -16,7 +16,7 @@ from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
 from margins_casadi.sensitivity.hidden import HiddenJumpError, require_no_hidden_jump
 from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
-from margins_casadi.sensitivity.peak_graph import peak_function
+from margins_casadi.sensitivity.peak_graph import peak_search
 from margins_casadi.sensitivity.replayed import Replayed
 from margins_casadi.sensitivity.tangent_graph import TangentGraph, constant
 from margins_casadi.simulation.run import Run
@@ -37,13 +37,39 @@ _AT_HORIZON = 1 - 1e-12
 class _Tidy(ca.Function):
     """A Function that fails with one line. CasADi would print the inputs of every call under it.
 
-    Pickles of G and DG name this class.
+    Pickles of G and DG name this class. Called with numbers, it takes its sign from the recovery
+    test of its `source`: the problem, the integrator's settings and, unless this is G itself, G.
     """
+
+    source: tuple[Problem, Integrator, ca.Function | None] | None = None
+
+    def __getstate__(self) -> Any:
+        return {**super().__getstate__(), "source": self.source}
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        self.source = state.get("source")
+
+    def _signed(self, given: Any, found: Any) -> Any:
+        (key,) = list(found) if isinstance(found, dict) else [0]
+        if self.source is None or not isinstance(value := found[key], ca.DM) or not given:
+            return found
+        (problem, settings, g), p = self.source, given["p" if isinstance(given, dict) else 0]
+        simulator = Simulator.of(problem, settings)
+        signs = np.sign((value if g is None else ca.Function.call(g, [p])[0]).full().ravel())
+        p = ca.DM(p).full().ravel(order="F")
+        rows = np.resize(p, (signs.size, simulator.model.m))
+        for k in np.flatnonzero(np.isfinite(signs)):
+            recovers = simulator.run(
+                rows[k], default_rtol(simulator), brief=True, checked=True
+            ).recovered
+            value[:, int(k)] *= (1 if recovers else -1) * float(signs[k])
+        return found
 
     def call(self, *arguments: Any) -> Any:
         try:
             with quiet():
-                return super().call(*arguments)
+                return self._signed(arguments[0], super().call(*arguments))
         except RuntimeError as error:
             # A wrong argument keeps CasADi's own advice.
             if "Function::operator()" not in str(error):
@@ -60,7 +86,7 @@ class Reciprocal:
 
     def __init__(self, graph: TangentGraph, rtol: float) -> None:
         self._graph, self._rtol = graph, rtol
-        self._peak = peak_function(graph, rtol)
+        self._peak = peak_search(graph, rtol)
 
     @staticmethod
     def of(
@@ -109,13 +135,14 @@ class Reciprocal:
             deviations = np.abs(run.states - run.operating.equilibrium) / run.phases[-1].scale
             away = deviations.max(axis=1)
             return_time = run.t[away >= _RETURNING * away.max()][-1]
-        norm, time, bundle, _ = _evaluated(self._peak, run.p, run.operating.unknowns, return_time)
-        return Peak(run, norm.item(), time.item(), bundle)
+        arguments = run.p, run.operating.unknowns, return_time
+        norm, time, bundle, _ = self._peak.stepwise(_evaluated, *arguments)
+        return Peak(run, _finite(norm).item(), time.item(), bundle)
 
     def gradient(self, peak: Peak) -> Array:
         """Return the gradient of a peak's norm in p."""
         arguments = peak.run.p, peak.run.operating.unknowns, peak.time, peak.bundle
-        return _evaluated(self._norm_gradient, *arguments)[0].ravel()
+        return _finite(_evaluated(self._norm_gradient, *arguments)[0]).ravel()
 
     @cached_property
     def functions(self) -> tuple[ca.Function, ca.Function]:
@@ -128,7 +155,7 @@ class Reciprocal:
             peak > 0, self._norm_gradient(p, guess, time, bundle) / peak**2, 0
         )
 
-        def function(name: str, value: ca.MX, jacobian: Any = None) -> ca.Function:
+        def function(name: str, value: ca.MX, jacobian: Any = None) -> _Tidy:
             inner = ca.Function("inner", [p, guess], [value])
             nothing = ca.Function("nothing", [p, guess], [ca.MX(ca.DM.nan(value.numel()))])
             output = ca.MX(ca.Function.if_else("choice", inner, nothing)(*self._guess(p)))
@@ -144,7 +171,12 @@ class Reciprocal:
 
         hessian = differenced(function("DG", slope), p, graph.model.problem.nominal)
         dg = function("DG", slope, hessian)
-        return function("G", sign / peak, dg(p).T), dg
+        g, source = (
+            function("G", sign / peak, dg(p).T),
+            (graph.model.problem, graph.simulator.settings),
+        )
+        g.source, dg.source = (*source, None), (*source, g)
+        return g, dg
 
     def _guess(self, p: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
         """Return whether p is in bounds and has an operating point, p, and that point."""
@@ -159,7 +191,7 @@ def _hidden_jump(simulator: Simulator) -> str:
     """Return what is wrong with the nominal run's sensitivities, if they miss a jump."""
     if not simulator.model.may_hide_a_switch:
         return ""
-    run = simulator.run(simulator.problem.nominal, simulator.rtol)
+    run = simulator.run_aside(simulator.problem.nominal, simulator.rtol)
     try:
         if run.has_motion:
             require_no_hidden_jump(simulator, run, forward_sensitivities(simulator, run))
@@ -175,15 +207,19 @@ def _by_tolerance(_: Simulator) -> dict[tuple[float, float], Reciprocal | Replay
 
 
 def _evaluated(function: ca.Function, *arguments: Any) -> list[Array]:
-    """Return a Function's outputs as arrays, of which the first must be finite."""
+    """Return a Function's outputs as arrays."""
     try:
         with quiet():
             outputs = [output.full() for output in function.call(list(arguments))]
     except RuntimeError as error:
         raise DerivativeError(f"the sensitivities failed: {cause(error)}") from None
-    if not np.isfinite(outputs[0]).all():
-        raise DerivativeError("the sensitivities are not finite")
     return outputs
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise DerivativeError("the sensitivities are not finite")
+    return values
 
 
 def reciprocal_sensitivity(
@@ -223,8 +259,9 @@ def reciprocal_sensitivity(
     Where the run is not seen to recover, G is the negative of that reciprocal, over the time
     simulated; only its sign has a meaning there. Outside the bounds, and where the equilibrium
     is gone, both are NaN. If the integrator fails, a call raises RuntimeError with the cause;
-    from inside another graph, CasADi also prints its own trace. `simulate` has the more careful
-    recovery test.
+    from inside another graph, CasADi also prints its own trace. The sign is that of `simulate`'s
+    verdict. Inside another graph it is that of a simpler test: whether the run comes back to within
+    1 % of the nominal run's excursion.
     """
     try:
         with quiet():

@@ -64,7 +64,9 @@ class Replayed:
             left = np.abs(late - rest).sum(axis=(1, 2)).max()
             if np.abs(rest).sum() + REGROWTH * left <= highest or left <= SPENT * highest:
                 break
-            extended = simulator.run(run.p, run.rtol, least=4 * longer.t[-1])
+            extended = simulator.run_aside(
+                run.p, run.rtol, least=4 * longer.t[-1], checked=run.checked
+            )
             if not extended.recovered:
                 break
             longer, path = extended, forward_sensitivities(simulator, extended)
@@ -125,7 +127,7 @@ class Replayed:
         run, (lower, upper) = peak.run, self._simulator.problem.bounds or (-np.inf, np.inf)
         for _ in range(_MOST_CUTS):
             places = [np.clip(run.p + side * step, lower, upper) for side in (1, -1)]
-            runs = [self._simulator.run(p, run.rtol) for p in places]
+            runs = [self._simulator.run_aside(p, run.rtol, checked=run.checked) for p in places]
             if all(it.verdict.outcome is run.verdict.outcome and it.t.size for it in runs):
                 ahead, behind = (1 / max(self.peak(it).norm, SMALLEST) for it in runs)
                 return float((ahead - behind) / ((places[0] - places[1]).sum() or 1.0))
@@ -141,7 +143,8 @@ class Replayed:
         @lru_cache(2)
         def peak_at(key: bytes) -> Peak | None:
             p = np.frombuffer(key)
-            run = simulator.run(p, self._rtol) if ((lower <= p) & (p <= upper)).all() else None
+            is_within = ((lower <= p) & (p <= upper)).all()
+            run = simulator.run(p, self._rtol, checked=True) if is_within else None
             if run is not None and run.phases and run.verdict.outcome == "solver_failure":
                 raise DerivativeError(run.verdict.reason)
             return self.peak(run) if run is not None and run.t.size else None

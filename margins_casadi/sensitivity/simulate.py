@@ -54,7 +54,7 @@ def simulate(
     simulator = Simulator.of(problem, integrator)
     p = problem.nominal if p is None else vector("p", p, simulator.model.m)
     require_within_bounds(problem, p)
-    return trajectory_of(simulator, simulator.run(p, simulator.rtol), sensitivities)
+    return trajectory_of(simulator, simulator.run(p, simulator.rtol, checked=True), sensitivities)
 
 
 def require_within_bounds(problem: Problem, p: Array) -> None:
@@ -96,6 +96,7 @@ def trajectory_of(simulator: Simulator, run: Run, sensitivities: bool = False) -
         reason=reason,
         equilibrium=equilibrium,
         sensitivities=None if derivative is None else frozen(derivative[keep]),
+        notes=tuple(simulator.notes(run)),
         events=tuple(
             occurrence
             for phase, record in enumerate(run.phases)

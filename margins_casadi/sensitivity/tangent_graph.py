@@ -84,7 +84,7 @@ class TangentGraph:
         }
         point, rtol = self.model.nominal, simulator.rtol
         scaling = simulator.segments(self.model.after, point, point.start, rtol).scaling
-        self._nominal_scale = scaling.frame_about(point.start, scaling.size, rtol).scale
+        self.nominal_scale = scaling.frame_about(point.start, scaling.size, rtol).scale
         self._chart = Chart.whole(self.model.after, point.q, point.equilibrium)
         if self.model.settles:
             self._chart = self.model.freedom(self.model.after).quotient(point.equilibrium, point.q)
@@ -138,7 +138,7 @@ class TangentGraph:
             early = None
         if early is None:
             return np.ones(self.m)
-        worth = weights_of(early, self._nominal_scale)
+        worth = weights_of(early, self.nominal_scale)
         return np.where(worth > 0, np.maximum(worth, _NEGLIGIBLE * worth.max()), 1.0)
 
     def frame(self, equilibrium: ca.MX, start: ca.MX) -> tuple[ca.MX, ca.MX]:
@@ -147,7 +147,7 @@ class TangentGraph:
         moved = ca.fabs(start[:, 0] - centre)
         known = self.simulator.nominal_scales.excursion.any()
         floor = (
-            self._nominal_scale
+            self.nominal_scale
             if known
             else ca.if_else(ca.mmax(moved) > 0, _LEAST_SCALE * ca.mmax(moved), 1)
         )
@@ -156,7 +156,7 @@ class TangentGraph:
     def weights(self, bundle: ca.MX, scale: ca.MX) -> ca.MX:
         """Return the weights for an integration that starts from a bundle."""
         now = ca.sqrt(bundle[:, 1:].T ** 2 @ scale**-2 / self.size)
-        usual = self._worth * ca.norm_2(self._nominal_scale / scale) / self.size**0.5
+        usual = self._worth * ca.norm_2(self.nominal_scale / scale) / self.size**0.5
         return constant(_LOOSER * self.loosening * ca.fmax(now, usual))
 
     def watched(self, changes: Any, *, sizes: bool = False) -> Any:
@@ -172,9 +172,9 @@ class TangentGraph:
         chart = self._chart
         if not self.model.settles:
             return np.inf, np.inf
-        rest, moved = (chart.project(chart.origin + s * self._nominal_scale) for s in (0, 1))
+        rest, moved = (chart.project(chart.origin + s * self.nominal_scale) for s in (0, 1))
         turns = self.simulator.periods.turns(chart, rest, moved[None])
-        escape = _ESCAPE * ca.fmax(ca.mmax(scale), self._nominal_scale[: self.nx].max())
+        escape = _ESCAPE * ca.fmax(ca.mmax(scale), self.nominal_scale[: self.nx].max())
         return ca.fmax(ca.DM(turns), scale + ca.DM(turns / 2)), escape
 
     def advance(
@@ -182,7 +182,7 @@ class TangentGraph:
     ) -> ca.MX:
         """Integrate a bundle by ``Variational.flow(**how)``. `duration` is a bundle too."""
         nx, (centre, scale) = self.nx, frame
-        sizes = ca.vertcat(bundle[:nx, 0], centre[:nx], scale[:nx], self._nominal_scale[:nx])
+        sizes = ca.vertcat(bundle[:nx, 0], centre[:nx], scale[:nx], self.nominal_scale[:nx])
         reach = constant(_REACH * ca.norm_inf(sizes))
         constants = ca.vertcat(q, self.fixed(reach), duration)
         flow = self._equations[system].flow(**how)
@@ -201,7 +201,7 @@ class TangentGraph:
         x, unknown, constants, _, alg = system.symbolic()
         equations = ca.Function("alg", [unknown, ca.vertcat(x, constants)], [alg])
         given = constant(ca.vertcat(bundle[:nx, :], q))
-        root = _rootfinder(equations, self._nominal_scale[nx:].max())
+        root = _rootfinder(equations, self.nominal_scale[nx:].max())
         z = root(constant(z), given[:, 0])
         _, by_z, by_given = _with_jacobians(equations)(z, given[:, 0])
         dz = -ca.solve(by_z, ca.densify(by_given @ given[:, 1:]), "qr")

@@ -3,38 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from margins_casadi._checks import Array, Mask
+from margins_casadi.model.numeric import ABOVE_ROUNDING, EPSILON
+from margins_casadi.numerics.minima import doubtful
+from margins_casadi.numerics.paths import FEWEST_FLOATS
 from margins_casadi.simulation.stepper import GRID
 
 # A doubtful interval is integrated again on a finer grid, and so on to this depth.
 _DEEPEST = 7
-# A parabola dips an eighth of its second difference. This many allow for sharper peaks.
-_DIP = 2.0
-# A second difference needs this many points.
-_FEWEST_POINTS = 3
 # A crossing is placed on the cubic through so many rows, if the next difference of the states is
 # within that many times their error.
 _STENCIL, _SMOOTH = 4, 30.0
-# An interval of fewer floats than this has no finer grid.
-_FEWEST_FLOATS = 256
 
 Grid = tuple[Array, Array]
-
-
-def doubtful(slack: Array, inside: int) -> Array:
-    """Return a mask of where, among the first `inside` rows, a column might dip below 0 nearby."""
-    if len(slack) < _FEWEST_POINTS:
-        return np.zeros((inside, slack.shape[1]), dtype=bool)
-    bend = np.abs(np.diff(slack, 2, axis=0))
-    bend = np.vstack([bend[:1], bend, bend[-1:]])
-    padded = np.pad(slack, ((1, 1), (0, 0)), constant_values=np.inf)
-    low = (slack <= padded[:-2]) & (slack <= padded[2:]) & (slack < _DIP * bend)
-    return np.asarray(low[:inside])
 
 
 @dataclass(frozen=True)
@@ -52,29 +38,54 @@ class Crossings:
 
     `slack` gives the room that each state (rows) has to each end of the mode (columns). Going
     beyond one by less than its `band` is the integrator's error, as are the states' `errors`.
+    `excursions` encloses the guards between the rows; an affine one needs only `doubtful`.
     `finer` integrates from a state over an interval of time, and returns the grid that it reached.
     An end of which the start `is_clear` counts within its band too, if the exit `is_across` it.
     """
 
     slack: Callable[[Array, Array], Array]
+    excursions: Callable[[Grid, Array, int], Mask]
     finer: Callable[[Array, float, float], Grid]
     band: Array
     errors: Array
     is_across: Callable[[Exit], bool]
     is_clear: Mask
+    # The times and slack of every grid that has been looked into.
+    _seen: list[Grid] = field(default_factory=list)
 
     def first(self, times: Array, states: Array) -> Exit | None:
         """Return the first exit on a grid, or between its rows."""
         if not self.band.size:
             return None
+        self._seen.clear()
         # A window may be shallower than a band, and yet be crossed for certain.
         found = replace(self, band=self.band * ~self.is_clear)._first(times, states)
         if found is None or self.is_across(found) or not self.is_clear.any():
             return found
         return self._first(times, states)
 
+    def touch(
+        self, grid: Grid, column: int, found: Exit | None, *, has_flown: bool
+    ) -> float | None:
+        """Return when, before the exit that `first` has found, an end was met but not crossed.
+
+        A run that `has_flown` came to the grid's first row from within its mode.
+        """
+        times, slack = grid[0], self._seen[0][1][:, column]
+        is_before = times <= (times[-1] if found is None else found.time)
+        rounding = ABOVE_ROUNDING * EPSILON * slack[is_before].max()
+        if not 0 < rounding < np.inf:
+            return None
+        away = times[is_before & (slack > rounding)]
+        first, last = -np.inf if has_flown else away[0], away[-1]
+        if found is None and not slack[-_STENCIL:].any():
+            last = np.inf  # it stays at zero
+        met = np.concatenate([t[np.abs(it[:, column]) <= rounding] for t, it in self._seen])
+        return min(map(float, met[(first < met) & (met < last)]), default=None)
+
     def _first(self, times: Array, states: Array, depth: int = 0) -> Exit | None:
         slack = self.slack(times, states)
+        self._seen.append((times, slack))
         is_out = slack < -self.band
         inside = int(np.argmax(np.r_[is_out.any(axis=1), True]))
         leaving = np.flatnonzero(is_out[inside : inside + 1])
@@ -83,7 +94,10 @@ class Crossings:
         # A run that starts on a surface has been seen to leave it.
         low[0] &= (slack[0] > self.band) | (depth > 0)
         rows = np.asarray(low.any(axis=1))
-        for i in np.flatnonzero(rows[:-1] | rows[1:]) if depth < _DEEPEST else ():
+        cells = rows[:-1] | rows[1:]
+        if cells.size:
+            cells |= self.excursions((times, states), self.band, cells.size)
+        for i in np.flatnonzero(cells) if depth < _DEEPEST else ():
             if _is_divisible(times[i], times[i + 1]) and (
                 found := self._first(*self.finer(states[i], times[i], times[i + 1]), depth + 1)
             ):
@@ -93,13 +107,13 @@ class Crossings:
 
     def _located(self, times: Array, states: Array, slack: Array, column: int) -> Exit:
         """Return where a column was last at zero, before it went beyond its band."""
-        for depth in range(_DEEPEST):
+        for _ in range(_DEEPEST):
             out = int(np.argmax(np.r_[slack < -self.band[column], True]))
             i = int(np.flatnonzero(np.r_[True, slack[1:out] >= 0])[-1])
             if i + 1 == len(times):
                 break
             # From the first row, a run may yet go into its mode before it comes back.
-            if depth and i and self._is_smooth(states, i):
+            if i and self._is_smooth(states, i):
                 return self._on_cubic(times, states, i, column)
             if not _is_divisible(times[i], times[i + 1]):
                 return (
@@ -140,4 +154,4 @@ class Crossings:
 
 
 def _is_divisible(start: float, end: float) -> bool:
-    return bool(end - start > _FEWEST_FLOATS * np.spacing(end))
+    return bool(end - start > FEWEST_FLOATS * np.spacing(end))

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from margins_casadi._checks import Array
-from margins_casadi.model.forcing import Forcing
+from margins_casadi._checks import Array, Mask
 from margins_casadi.model.motion import Motion, Place, Regime
 from margins_casadi.model.switches import ON
+from margins_casadi.numerics.paths import Path, Restriction
+from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.simulation.crossings import Crossings, Exit, Grid
 from margins_casadi.simulation.run import Jump, Stopped, Verdict
 from margins_casadi.simulation.scaling import Frame
@@ -30,17 +31,17 @@ _CLOCK_ERROR = 1e-13
 
 @dataclass(frozen=True)
 class Hybrid:
-    """A motion, with its forcing, the integrator of each regime, and `Equations.last_time`."""
+    """A motion, with its `System.clocks`, each regime's integrator, and `Equations.last_time`."""
 
     motion: Motion
-    forcing: Forcing
+    clocks: Any
     stepper: Callable[[Regime], Stepper]
     last_time: float
 
     @property
     def is_forced(self) -> bool:
         """Whether time or a clock drives it."""
-        return self.motion.is_timed or bool(len(self.forcing.clocks))
+        return self.motion.is_timed or bool(len(self.clocks))
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,16 @@ class Cursor:
     """Starts at a place, in the mode that its state has as the equations are written.
 
     `risen` says which events' guards are above zero, and `constants` are those of the `regime`.
+    It `is_enclosed` unless a search for an exit has run out of cells.
     """
 
     def __init__(self, hybrid: Hybrid, q: Array, place: Place, accuracy: Accuracy) -> None:
-        self.hybrid, self.q, self.accuracy = hybrid, q, accuracy
+        self.hybrid, self.q, self.accuracy, self.is_enclosed = hybrid, q, accuracy, True
         self._switches = switches = hybrid.motion.switches
         # The ends that it has tried to leave at this instant, to no effect. The motion will show.
         self._declined: set[int] = set()
+        self._rates: dict[Any, Any] = {}
+        self._has_flown = False  # since the last jump
         mode = hybrid.motion.mode_at(place.state, q, place.time, place.mode)
         self.go_to(replace(place, mode=mode))
         self.risen: Any = np.array([it.level(mode.levels) >= ON for it in switches.events], bool)
@@ -80,12 +84,12 @@ class Cursor:
         """Return what measures places against the surfaces, as finely as they are resolved here."""
         frame, rtol, span = self.accuracy.frame, self.accuracy.rtol, self.accuracy.span
         sizes = frame.scale + np.abs(self.place.state - frame.centre)
-        errors, clocks = rtol * sizes, self.hybrid.forcing.clocks
+        errors, clocks = rtol * sizes, self.hybrid.clocks
         if len(clocks):
             exact = clocks[self.regime.has_constant_rate[clocks]]
             errors[exact] = np.minimum(errors, _CLOCK_ERROR * (sizes + np.abs(frame.centre)))[exact]
         resolution = Resolution(sizes, errors, span, self._chatter)
-        return Surfaces(self.hybrid.motion, self.q, resolution)
+        return Surfaces(self.hybrid.motion, self.q, resolution, self._rates)
 
     def room(self, times: Array, states: Array) -> Array:
         """Return how far each state is from each end of the mode."""
@@ -96,6 +100,18 @@ class Cursor:
         else:
             guards = self.regime.guards.along(times - self.place.time, states, self.constants)
         return np.concatenate([guards - self._ends[0], self._ends[1] - guards], axis=1)
+
+    def _excursions(self, grid: Grid, bands: Array, count: int) -> Mask:
+        """Return which of a grid's first cells may hold an exit that its rows do not show."""
+        if not (observable := self.regime.guards.nonlinear):
+            return np.zeros(count, dtype=bool)
+        (times, states), chosen = grid, observable.outputs
+        along = Restriction(observable, Path.through(times, states, count), self.constants)
+        below, above = bands.reshape(2, -1)
+        lower, upper = (self._ends[0] - below)[chosen], (self._ends[1] + above)[chosen]
+        found, is_complete = Subdivision().leaving(along, lower, upper, count)
+        self.is_enclosed &= is_complete
+        return np.asarray(found)
 
     def keeps_mode(self, states: Array, *, events_only: bool) -> bool:
         """Say whether some states are all within the present mode, or set off no event in it."""
@@ -116,6 +132,7 @@ class Cursor:
         """Return a `call`'s output, and the times and states that it reached, with its start."""
         output = self.call(state, end - start, start)
         self._declined.clear()
+        self._rates.clear()
         times = np.linspace(start, end, GRID + 1)[: len(output.states) + 1]
         return output, times, np.vstack([state, output.states])
 
@@ -130,7 +147,9 @@ class Cursor:
         errors = surfaces.resolution.errors
         is_across = partial(self._is_across, surfaces)
         widths = np.fmax(bands, -2 * room)
-        crossings = Crossings(self.room, self._finer, widths, errors, is_across, room > bands)
+        crossings = Crossings(
+            self.room, self._excursions, self._finer, widths, errors, is_across, room > bands
+        )
         for column in map(int, np.flatnonzero(room <= bands)):
             is_upper, i = divmod(column, len(room) // 2)
             way = 1 if is_upper else -1
@@ -171,11 +190,45 @@ class Cursor:
             reason = f"at t = {place.time:.4g}: it does not keep to the switch on which it slides"
             raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
 
-    def begin(self, *, was_held: bool) -> Jump:
+    def begin(self, *, was_held: bool, is_continued: bool = False) -> Jump:
         """Return the jump into the first mode. A run that `was_held` may have drifted."""
         transition = Transition(self.surfaces(), self.place, self.risen)
-        jump, self.risen = transition.begin(DRIFT if was_held else 1.0), transition.risen
+        jump = transition.begin(DRIFT if was_held else 1.0, is_continued=is_continued)
+        self.risen = transition.risen
         return jump
+
+    def rising_ends(self) -> dict[int, int]:
+        """Return, for each event that has not risen, the end of the mode at which it would."""
+        return {
+            k: surface + above * len(self._ends[0])
+            for k, (surface, above) in enumerate(self._switches.events)
+            if not self.risen[k]
+        }
+
+    def due_events(self, besides: int | None = None) -> list[int]:
+        """Return the events whose guards are rising through zero now, within their errors."""
+        place, events = self.place, self._switches.events
+        if not (waiting := [k for k in self.rising_ends() if events[k].surface != besides]):
+            return []
+        surfaces, due = self.surfaces(), []
+        guards, bands = surfaces.guards(place), surfaces.bands(place)
+        for k in waiting:
+            if abs(guards[i := events[k].surface]) <= bands[i]:
+                heading = surfaces.heading(place, i, bands[i])
+                due += [k] if heading.is_across and (heading.sign > 0) == events[k].above else []
+        return due
+
+    def require_no_touch(self, crossings: Crossings, grid: Grid, found: Exit | None) -> None:
+        """Stop the run if an event's guard came up to zero on a grid, and went no further."""
+        for event, column in self.rising_ends().items():
+            time = crossings.touch(grid, column, found, has_flown=self._has_flown)
+            if time is not None:
+                reason = (
+                    f"the guard of events[{event}] only touches zero at t = {time:.4g}, so it is "
+                    "open whether it fires: give a when= that rises through zero"
+                )
+                raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+        self._has_flown = True
 
     def cross(self, column: int) -> Jump:
         """Return the jump through one end of the mode."""
@@ -186,7 +239,20 @@ class Cursor:
             is_dying = len(speeds) > _CHATTERING and speeds[-1] < speeds[-3] < speeds[-_CHATTERING]
             self._chatter[i] = _CHATTER * self._heights[i] * is_dying
         transition = Transition(surfaces, place, self.risen)
-        jump, self.risen = transition.cross(column), transition.risen
+        jump, due = transition.cross(column), self.due_events(besides=i)
+        if due:
+            # This jump may have moved the guard of another event that was due, which would be lost.
+            fired, after = [k for k, _ in jump.resets], surfaces.guards(jump.after)
+            is_moved = (
+                np.abs(after[: self._switches.count])
+                > surfaces.bands(place)[: self._switches.count]
+            )
+            if lost := [
+                k for k in due if k not in fired and is_moved[self._switches.events[k].surface]
+            ]:
+                transition = Transition(surfaces, place, self.risen)
+                jump = transition.cross(column, lost)
+        self.risen, self._has_flown = transition.risen, False
         if jump.is_idle:
             self._declined.add(column)
         for hold in jump.after.mode.holds:

@@ -9,17 +9,18 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.model.ending import history
-from margins_casadi.model.forcing import Line
-from margins_casadi.model.motion import Place
+from margins_casadi.model.motion import Mode, Place
 from margins_casadi.model.newton import TINY
 from margins_casadi.model.numeric import generic
+from margins_casadi.numerics.paths import Observable, Path, Restriction
 from margins_casadi.simulation.crossings import Crossings
 from margins_casadi.simulation.cursor import Accuracy, Cursor, Hybrid
+from margins_casadi.simulation.features import BLIND_SAMPLES, resolved_fraction
 from margins_casadi.simulation.probe import probe
 from margins_casadi.simulation.run import Jump, Segment, Stopped, Verdict
 from margins_casadi.simulation.scaling import Frame, Scaling
 from margins_casadi.simulation.segments import Segments
-from margins_casadi.simulation.stepper import GRID, Output
+from margins_casadi.simulation.stepper import FEW_STEPS, GRID, Output
 from margins_casadi.trajectory import Outcome
 
 # After a crossing, the next segment is tried at this many times the longer of the last two flights.
@@ -35,6 +36,8 @@ _STEADY = 0.1
 _RESIDUE = 1e-4
 # Pulses are looked for at a state that is off by this share of its motion.
 _BESIDE = 1e-3
+# They are looked for in so many segments at once, whose lengths are within that factor.
+_AT_ONCE, _ALIKE = 8, 1.25
 # A run is given up after so many jumps, unless at their pace it ends within that many.
 _MANY_JUMPS, _MOST_JUMPS = 3000, 50_000
 # Or after so many in a row, for each surface, that hardly move the time.
@@ -65,8 +68,11 @@ class HybridSegments(Segments):
         self._go_to(self._place)
         self.record.mode = self._place.mode
         self._forced_until, self._counted, self._was_held = np.inf, 0, False
+        self._is_continued = isinstance(earlier, HybridSegments)
         self._flights, self._jumps, self._at_once = [np.inf, np.inf], 0, 0
         self._last_jump = place.time
+        # A mode, the time up to which it has no pulse, and the longest segment it was tested for.
+        self._enclosed: tuple[Mode | None, float, float] = None, 0.0, 0.0
         if isinstance(earlier, HybridSegments):
             self._cursor.risen = earlier._cursor.risen
             self._was_held = bool(earlier._place.mode.holds)
@@ -83,8 +89,9 @@ class HybridSegments(Segments):
     def _accuracy(self, frame: Frame, rtol: float) -> Accuracy:
         return Accuracy(frame, rtol, self._longest if self.collapsed else self.length)
 
-    def _take_frame(self, *, damped: bool = False) -> None:
-        self._frame = replace(self.scaling.frame(self._place.state, self.rtol), damped=damped)
+    def _take_frame(self, *, is_segment: bool = False) -> None:
+        state = self._place.state
+        self._frame = self._frame_at(state) if is_segment else self.scaling.frame(state, self.rtol)
         self._cursor.accuracy = self._accuracy(self._frame, self.rtol)
 
     @property
@@ -103,7 +110,7 @@ class HybridSegments(Segments):
         if place.mode.stopped is not None:
             return 0.0
         if hybrid.motion.is_timed:
-            found = history(hybrid.forcing, place.state, self._cursor.q, hybrid.last_time)
+            found = history(hybrid.motion.forcing, place.state, self._cursor.q, hybrid.last_time)
             if found is None:
                 raise Stopped(Verdict(Outcome.UNDECIDED, "its equations do not stop changing"))
             least = max(least, _PAST_THE_END * float(found.times[-1]))
@@ -131,6 +138,15 @@ class HybridSegments(Segments):
         """Return the limits' slack in the present mode."""
         return self._cursor.regime.slack.along(times - self._place.time, states, self.q)
 
+    @property
+    def _observable(self) -> Observable:
+        return self._cursor.regime.observable
+
+    @property
+    def limits(self) -> Observable:
+        """See `Segments.limits`."""
+        return self._cursor.regime.slack.nonlinear
+
     def keeps_mode(self, states: Array, *, events_only: bool = False) -> bool:
         """See `Segments.keeps_mode`."""
         return self._cursor.keeps_mode(states, events_only=events_only)
@@ -152,7 +168,9 @@ class HybridSegments(Segments):
         """See `Segments.ahead`."""
         return self.probe(state, length, self._frame, self.rtol)
 
-    def probe(self, state: Array, length: float, frame: Frame, rtol: float) -> Output:
+    def probe(
+        self, state: Array, length: float, frame: Frame, rtol: float, max_steps: int = FEW_STEPS
+    ) -> Output:
         """Integrate from any state, through its switches and events, without recording it."""
         try:
             return probe(self._cursor_at(state, frame, rtol), length)
@@ -189,13 +207,21 @@ class HybridSegments(Segments):
                 yield self.record.times[-1], self.record.states[-1]
                 self._require_fewer_jumps(end)
             self._require_headway(self._place.time, min(end - time, self._longest), failure)
+        # An event at the very end belongs to this phase.
+        while end > 0 and (due := self._cursor.due_events()):
+            jump = self._cursor.cross(self._cursor.rising_ends()[due[0]])
+            if not jump.resets:
+                break
+            self._keep_jump(jump)
+            yield self.record.times[-1], self.record.states[-1]
+            self._require_fewer_jumps(end)
 
     def _begin(self) -> bool:
         """Choose the first mode, and say whether that made a jump."""
         if not self._surfaces:
             return False
         self._take_frame()
-        jump = self._cursor.begin(was_held=self._was_held)
+        jump = self._cursor.begin(was_held=self._was_held, is_continued=self._is_continued)
         if jump.is_idle:
             return False
         self._keep_jump(jump)
@@ -203,24 +229,58 @@ class HybridSegments(Segments):
 
     def _next_time(self, stop: float) -> float:
         """Return the end of the next segment, which hides no pulse from its grid."""
-        place, forcing = self._place, self._hybrid.forcing
+        place, clocks = self._place, self._hybrid.clocks
         length = min(self.length, _FLIGHTS * max(self._flights))
         length = max(length, GRID * np.spacing(place.time))
         length, is_last = self._towards(stop - place.time, length)
         if not self._hybrid.is_forced:
             return stop if is_last else place.time + length
         velocity = np.zeros(place.state.size + 1)
-        velocity[forcing.clocks] = self.system.residual(place.state, self.q)[forcing.clocks]
+        velocity[clocks] = self.system.residual(place.state, self.q)[clocks]
         if place.mode.holds:
             velocity[: self.system.nx][self._pushes() > 0] = 0  # such a rate is no longer constant
-        velocity[-1], q = place.mode.pace, self._cursor.q
-        # Beside the state, since what a pulse multiplies may be zero just now.
-        beside = _BESIDE * generic(place.state.size) * self.scaling.size * (velocity[:-1] == 0)
-        line = Line(np.r_[place.state + beside, self.q[q.size]], velocity, q)
-        # Every other point of the grid, so that the integrator takes a step well within a pulse.
-        resolved = forcing.resolved(line, length, GRID // 2, stop)
+        velocity[-1] = 1.0
+        resolved = self._resolved(velocity, length, stop)
         self._expect_forcing(resolved, velocity[:-1])
         return stop if is_last and resolved == length else place.time + resolved
+
+    def _resolved(self, velocity: Array, length: float, stop: float) -> float:
+        """Return the most of a `length` that hides no pulse, as time and the clocks advance."""
+        place, clocks = self._place, self._hybrid.clocks
+        forced = self._cursor.regime.forced(clocks)
+        if not forced or not (place.mode.pace or clocks.size):
+            return length
+        # Beside the state, since what a pulse multiplies may be zero just now.
+        beside = _BESIDE * generic(place.state.size) * self.scaling.size * (velocity[:-1] == 0)
+        start = np.r_[place.state + beside, place.time]
+
+        def fraction_of(span: float, segments: int) -> tuple[float, bool]:
+            # A cell spans two steps, so that the integrator takes one well within a pulse.
+            cells = segments * GRID // 2
+            rows = start + np.outer(np.linspace(0, span, cells + 1), velocity)
+            path = Path(rows, np.tile(velocity * span / cells, (cells + 1, 1)))
+            samples = BLIND_SAMPLES * (span / stop if stop < np.inf else 1)
+            along = Restriction(forced, path, self.q)
+            return resolved_fraction(along, self.rtol, self.record, samples)
+
+        # Several segments of about one length are enclosed at once, which costs little more.
+        mode, until, longest = self._enclosed
+        if mode is place.mode and place.time + length <= until and length <= longest:
+            return length
+        if (
+            mode is place.mode
+            and length <= longest
+            and (count := int(min(_AT_ONCE, (stop - place.time) / length))) > 1
+        ):
+            fraction, is_open = fraction_of(count * length, count)
+            self._enclosed = mode, place.time + fraction * count * length, _ALIKE * length
+            if not is_open and fraction * count >= 1:
+                return length
+        self._enclosed, is_open = (place.mode, place.time, _ALIKE * length), True
+        while is_open and length > GRID * np.spacing(place.time):
+            fraction, is_open = fraction_of(length, 1)
+            length *= fraction
+        return length
 
     def _expect_forcing(self, length: float, velocity: Array) -> None:
         """Let the scales allow for what time, and clocks with their `velocity`, are about to do."""
@@ -232,27 +292,36 @@ class HybridSegments(Segments):
             room = self._cursor.room(self._place.time + elapsed, states)
             is_out = (room < 2 * np.minimum(room[0], 0)).any(axis=1)
             values = values[: np.argmax(np.r_[is_out, True]) + 1]
-        changes = np.nan_to_num(np.abs(values - values[0]), posinf=0)
+        # A force that only ceases causes no motion.
+        changes = np.nan_to_num(np.minimum(np.abs(values - values[0]), np.abs(values)), posinf=0)
         if changes.any():
             rows = (changes.sum(axis=0) / (changes.max(axis=0) + TINY))[changes.any(axis=0)]
             self.scaling.expect(state, changes.max(axis=0), elapsed[1] * max(rows.min(), 1))
 
     def _segment(self, end: float, crossings: Crossings) -> tuple[Array, Array, int | None, str]:
         """Integrate to `end` or to the first exit; return the grid, that exit, and any failure."""
-        cursor, start, natural = self._cursor, self._place, self.length
+        cursor, start, natural, aim = self._cursor, self._place, self.length, end
         while True:
-            self._take_frame(damped=self._rings)
+            self._take_frame(is_segment=True)
             output, times, states = cursor.grid(start.state, start.time, end)
             self._note_strain(output)
-            if found := crossings.first(times, states):
+            found, grid = crossings.first(times, states), (times, states)
+            cells = len(times) - 1 if found is None else int(np.searchsorted(times, found.time))
+            if (sooner := self._resolving_end(times, states, cells)) is None and found:
                 output, times, states = cursor.up_to(found)
-            if self.scaling.accepts(states, self._frame):
+            if sooner is not None:
+                end = sooner
+            elif self.scaling.accepts(states, self._frame):
                 break
             self._take_frame()
             crossings = cursor.crossings()[0]
+        if self._surfaces:
+            cursor.require_no_touch(crossings, grid, found)
         length = (end if found is None else found.time) - start.time
         self._keep(times, states, length, output, start.mode)
-        self._counted += len(times) > 1
+        self._counted += len(times) > 1 and end == aim
+        if found is None:
+            self._compare_methods(start.state, np.append(self.q, length), output)
         self._go_to(replace(start, state=states[-1], time=float(times[-1])))
         if found is None:
             self._go_to(replace(self._place, state=self._take_stock(states, length, output)))
@@ -264,13 +333,14 @@ class HybridSegments(Segments):
             self._flights, self._failures = [self._flights[1], length or self._flights[0]], 0
         if self._surfaces:
             cursor.watch(times, states)
+            self.record.is_enclosed &= cursor.is_enclosed
         return times, states, None if found is None else found.column, output.failure
 
     def _keep_jump(self, jump: Jump) -> None:
         time, record = float(np.nextafter(jump.after.time, np.inf)), self.record
         is_at_once = time - self._last_jump <= _AN_INSTANT * (time + self.length)
         self._at_once, self._last_jump = (self._at_once + 1) * is_at_once, time
-        self._jumps += 1
+        self._jumps, self._enclosed = self._jumps + 1, (None, 0.0, 0.0)
         if jump.after.mode.holds != jump.before.mode.holds:
             self._flights = [np.inf, np.inf]
         if self.collapsed:

@@ -70,13 +70,19 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class Approach:
-    """Where a run came closest to a limit. `share` is the slack left, as part of the largest."""
+    """Where a run came closest to a limit. `share` is the slack left, as part of the largest.
+
+    `lowest` and `widest` are the least and the greatest slack of every limit.
+    """
 
     share: float
     slack: float
     time: float
     index: int
     phase: int
+    state: Array
+    lowest: Array
+    widest: Array
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,9 @@ class PhaseRecord:
     """The motion under one system: a phase, or what follows the last.
 
     `times` and `states` hold the start, and then a block of rows for each of the `segments`. A
-    motion with time, switches or events has the `mode` of its start.
+    motion with time, switches or events has the `mode` of its start. It `has_feature` if a segment
+    was cut short after it had stepped over a narrow feature, and `is_enclosed` unless a search for
+    one ran out of cells.
     """
 
     times: list[Array]
@@ -126,6 +134,8 @@ class PhaseRecord:
     scale: Array
     segments: list[Segment] = field(default_factory=list)
     mode: Mode | None = None
+    has_feature: bool = False
+    is_enclosed: bool = True
 
     @property
     def start(self) -> Array:
@@ -140,7 +150,10 @@ class PhaseRecord:
 
 @dataclass(frozen=True)
 class Run:
-    """One simulation. `t` and `states` cover the time after the disturbance, if it is `whole`."""
+    """One simulation. `t` and `states` cover the time after the disturbance, if it is `whole`.
+
+    One that is `checked` has had its equations enclosed along its motion, and audited.
+    """
 
     p: Array
     rtol: float
@@ -151,7 +164,13 @@ class Run:
     phases: tuple[PhaseRecord, ...] = ()
     approach: Approach | None = None
     brief: bool = False
+    checked: bool = False
     whole: bool = True
+
+    @property
+    def steps(self) -> int:
+        """The integrator's steps, in a whole run."""
+        return sum(it.steps for record in self.phases for it in record.segments)
 
     @cached_property
     def area(self) -> Array:

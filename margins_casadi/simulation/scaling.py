@@ -48,7 +48,8 @@ class Frame:
     """The integrator sees ``(state - centre) / scale``.
 
     It tests z's error unless `z_follows`, and keeps to backward Euler if it is to be `damped`.
-    If `smoothed`, it averages the equations over a few tolerances.
+    If `smoothed`, it averages the equations over a few tolerances. If `checked`, it takes two steps
+    or more between two points of its grid. It uses BDF, or else `adams`' methods.
     """
 
     centre: Array
@@ -56,6 +57,8 @@ class Frame:
     z_follows: bool = False
     damped: bool = False
     smoothed: bool = False
+    checked: bool = False
+    adams: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Scaling:
         self._system, self._q, self._start, self._centre = system, q, start, equilibrium
         self._time, nx = nominal.length / TIME_CONSTANTS, system.nx
         self._populations, self._in_trough = populations, np.zeros(start.size, dtype=bool)
-        self.z_follows = self.smoothed = False
+        self.z_follows = self.smoothed = self.checked = False
         self._depth, self.forced = _DEPTH, 0.0
         self.magnitude = _magnitude(at_rest, equilibrium, self._time)
         # A nominal run that only stirs its rounding errors, as with no disturbance, is no guide.
@@ -183,7 +186,7 @@ class Scaling:
         if (relative := self.in_trough(state)).any():
             depth = np.maximum(self._depth * np.abs(state), _DEEPEST * self.size)
             centre, scale = np.where(relative, 0.0, centre), np.where(relative, depth, scale)
-        return Frame(centre, scale, z_follows=self.z_follows, smoothed=self.smoothed)
+        return Frame(centre, scale, self.z_follows, False, self.smoothed, self.checked)
 
     def in_trough(self, state: Array) -> Any:
         """Return a mask of the populations that are resolved relative to their own values."""

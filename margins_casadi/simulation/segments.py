@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from margins_casadi._checks import Array
 from margins_casadi.model.motion import Mode
 from margins_casadi.model.numeric import generic
 from margins_casadi.model.system import System
+from margins_casadi.numerics.paths import Observable
+from margins_casadi.simulation.features import StateCheck
 from margins_casadi.simulation.run import PhaseRecord, Segment, Stopped, Verdict
 from margins_casadi.simulation.scaling import Frame, Scaling
 from margins_casadi.simulation.stepper import GRID, MANY_STEPS, Output, Stepper
@@ -32,6 +33,8 @@ _SHORT, _FUTILE_STEP, _MANY_FUTILE, _MOST_FUTILE = 1e-2, 30.0, 200, 2500
 _CUSP = 8.0
 # From this tolerance down, the higher orders of Adams' methods can save steps.
 _HIGH_ORDER_PAYS = 1e-8
+# A run compares them with BDF in this segment, and again after that many more.
+_FIRST_COMPARISON, _BETWEEN_COMPARISONS = 8, 64
 # Ringing leaves second differences of up to this many tolerances.
 _RINGING = 500.0
 # It is looked for only in a run that has gone on for this many segments.
@@ -83,14 +86,16 @@ class Segments:
         self.rtol, self.length, self._longest = rtol, length, length
         self.record = PhaseRecord([np.zeros(1)], [start[None]], scaling.size)
         self._frame = scaling.frame(start, rtol)
-        self._failures = self._futile = 0
+        self._failures = self._futile = self._cut = 0
         self._rings = False
+        # BDF's steps over those of Adams' methods, which are used while that is above 1.
+        self._adams_gain = 1.0
         self._prefers_adams: bool | None = None if stepper.plugin == "cvodes" else False
 
     @property
     def count(self) -> int:
-        """The segments so far."""
-        return len(self.record.segments)
+        """The segments so far, less those that a feature has cut short."""
+        return len(self.record.segments) - self._cut
 
     @property
     def collapsed(self) -> bool:
@@ -116,6 +121,15 @@ class Segments:
         """Return the limits' slack at some rows, if it depends on more than the state."""
         return None
 
+    @property
+    def limits(self) -> Observable | None:
+        """The entries of `slack` that are not affine, with `q` for their constants."""
+        return None
+
+    @property
+    def _observable(self) -> Observable:
+        return self.system.observable
+
     def keeps_mode(self, states: Array, *, events_only: bool = False) -> bool:
         """Say whether some states lie on this side of every switch and event."""
         return True
@@ -132,16 +146,22 @@ class Segments:
         """Integrate from any state in the last segment's frame, without recording it."""
         return self.call(state, length)
 
-    def probe(self, state: Array, length: float, frame: Frame, rtol: float) -> Output:
-        """Integrate from any state, with as many steps as that takes, without recording it.
+    def probe(
+        self, state: Array, length: float, frame: Frame, rtol: float, max_steps: int = MANY_STEPS
+    ) -> Output:
+        """Integrate from any state, with up to `max_steps` for each row, without recording it.
 
         The first accurate call tries Adams' methods too, which take fewer steps unless it is stiff.
         """
-        advance = partial(
-            self.stepper.advance, state, np.append(self.q, length), frame, rtol, MANY_STEPS
-        )
+
+        def advance(*, adams: bool) -> Output:
+            constants = np.append(self.q, length)
+            return self.stepper.advance(
+                state, constants, replace(frame, adams=adams), rtol, max_steps
+            )
+
         if self._prefers_adams is None and rtol <= _HIGH_ORDER_PAYS:
-            bdf, adams = advance(), advance(adams=True)
+            bdf, adams = advance(adams=False), advance(adams=True)
             self._prefers_adams = not adams.failure and adams.steps < bdf.steps
             return adams if self._prefers_adams else bdf
         return advance(adams=bool(self._prefers_adams))
@@ -156,13 +176,16 @@ class Segments:
         self._longest = min(self._longest, end)
         while time < end:
             self._require_effort(time, end, self.count)
-            length, is_last = self._towards(end - time, self.length)
-            output, states = self._advance(state, length)
+            natural, (aim, is_last) = self.length, self._towards(end - time, self.length)
+            output, states, length = self._advance(state, time, aim)
             times = time + length * np.arange(len(states)) / GRID
-            if is_last and not output.failure:
+            if is_last and length == aim and not output.failure:
                 times[-1] = end
             self._keep(times, states, length, output)
+            self._compare_methods(state, np.append(self.q, length), output)
             time, state = float(times[-1]), self._take_stock(states, length, output)
+            if length < aim and not output.failure:
+                self.length, self._cut = max(self.length, natural), self._cut + 1
             yield times, states
             self._require_headway(time, min(end - time, self._longest), output.failure)
 
@@ -191,16 +214,48 @@ class Segments:
         if self.system.nz and (is_held or (output.failure and self.collapsed)):
             self.scaling.z_follows = True
 
-    def _advance(self, state: Array, length: float) -> tuple[Output, Array]:
-        """Integrate a segment, again if its motion shows that the frame was too coarse."""
+    def _frame_at(self, state: Array) -> Frame:
+        adams = self._adams_gain > 1 and not self._rings
+        return replace(self.scaling.frame(state, self.rtol), damped=self._rings, adams=adams)
+
+    def _compare_methods(self, start: Array, constants: Array, output: Output) -> None:
+        """Repeat a segment of a long run by the other method, from time to time, to choose one."""
+        frame, count = self._frame, len(self.record.segments)
+        # The user's own options may choose the method, or its order.
+        is_open = self.stepper.plugin == "cvodes" and not self.stepper.settings.options
+        is_due = count % _BETWEEN_COMPARISONS == _FIRST_COMPARISON and not frame.damped
+        if output.failure:
+            self._adams_gain = 1.0
+        elif is_open and is_due and self.rtol <= _HIGH_ORDER_PAYS:
+            frame = replace(frame, adams=not frame.adams)
+            other = self.stepper.advance(start, constants, frame, self.rtol)
+            bdf, adams = (output, other) if frame.adams else (other, output)
+            self._adams_gain = 1.0 if other.failure else max(bdf.steps / adams.steps, 1.0)
+
+    def _advance(self, state: Array, time: float, length: float) -> tuple[Output, Array, float]:
+        """Integrate a segment, again if its frame was too coarse or its length too great."""
         while True:
-            frame = self.scaling.frame(state, self.rtol)
-            self._frame = replace(frame, damped=self._rings)
+            self._frame = self._frame_at(state)
             output = self.call(state, length)
             states = np.vstack([state, output.states])
             self._note_strain(output)
-            if self.scaling.accepts(states, self._frame):
-                return output, states
+            times = time + length * np.arange(len(states)) / GRID
+            if (end := self._resolving_end(times, states, len(states) - 1)) is not None:
+                length = end - time
+            elif self.scaling.accepts(states, self._frame):
+                return output, states, length
+
+    def _resolving_end(self, times: Array, states: Array, cells: int) -> float | None:
+        """Return an earlier end for a checked run's segment, if it has stepped over a feature."""
+        if not (self.scaling.checked and cells and self._observable):
+            return None
+        check = StateCheck(self._observable, self.q, self.call, self._frame, self.rtol, self.record)
+        if (span := check.missed(times, states, cells)) is None:
+            return None
+        self.record.has_feature = True
+        end = span[0] if span[0] > times[0] else span[1]
+        # The same call again would give the same grid.
+        return end if end < times[-1] else float(times[0] + times[-1]) / 2
 
     def _keep(
         self, times: Array, states: Array, length: float, output: Output, mode: Mode | None = None
@@ -226,7 +281,14 @@ class Segments:
     def _adapt(self, states: Array, length: float, output: Output) -> None:
         wanted = steps_per_segment(self.rtol) + 2 * self.stepper.least_steps
         # The last step tells the pace when restarting took most of the steps.
-        growth = max(wanted / max(output.steps, 1), _PACE * wanted * output.last_step)
+        # Half of a checked run's steps may be due to its greatest step size, and not to its error.
+        steps = (
+            min(output.steps, 2 * (output.steps - 2 * GRID))
+            if self._frame.checked
+            else output.steps
+        )
+        wanted /= self._adams_gain if self._frame.adams else 1
+        growth = max(wanted / max(steps, 1), _PACE * wanted * output.last_step)
         self.length = length * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
         self._longest = max(self._longest, length)
         self._rings = (

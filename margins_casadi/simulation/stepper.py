@@ -67,6 +67,7 @@ class Kind(NamedTuple):
     damped: bool = False
     smoothed: bool = False
     adams: bool = False
+    checked: bool = False
     backward: int = 0
 
     @property
@@ -121,9 +122,10 @@ class Stepper:
 
     def build(self, dae: Any, kind: Kind, **extra: Any) -> ca.Function:
         """Return an integrator of some equations with this system's options, and `extra` ones."""
+        least_steps = 2 * GRID if kind.checked else self.least_steps
         options = {
             "max_num_steps": kind.max_steps,
-            **({"max_step_size": 1 / self.least_steps} if self.least_steps else {}),
+            **({"max_step_size": 1 / least_steps} if least_steps else {}),
             "linear_solver": "csparse",
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
@@ -178,16 +180,11 @@ class Stepper:
         return self.plugin == "idas" and (kind.z_follows or is_loose)
 
     def advance(
-        self,
-        state: Array,
-        q: Array,
-        frame: Frame,
-        rtol: float,
-        max_steps: int = FEW_STEPS,
-        adams: bool = False,
+        self, state: Array, q: Array, frame: Frame, rtol: float, max_steps: int = FEW_STEPS
     ) -> Output:
-        """Integrate over the grid, as far as the solver gets: by BDF, or by `adams`' methods."""
-        kind = Kind(rtol, False, max_steps, frame.z_follows, frame.damped, frame.smoothed, adams)
+        """Integrate over the grid, as far as the solver gets."""
+        how = frame.z_follows, frame.damped, frame.smoothed, frame.adams, frame.checked
+        kind = Kind(rtol, False, max_steps, *how)
         call, failure = self._call(kind), ""
         try:
             with quiet():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,8 +48,12 @@ class Surfaces:
     A mode has two *ends* for each guard and each share: all the lower ones, and then the upper.
     """
 
-    def __init__(self, motion: Motion, q: Array, resolution: Resolution) -> None:
+    def __init__(
+        self, motion: Motion, q: Array, resolution: Resolution, known: dict[Any, Any]
+    ) -> None:
         self.motion, self.q, self.resolution = motion, q, resolution
+        # The rates at places so far: one crossing asks for the same ones many times.
+        self._known = known
 
     def constants(self, place: Place) -> Array:
         """Return the constants of the equations at a place."""
@@ -98,6 +102,14 @@ class Surfaces:
 
     def rates(self, place: Place) -> tuple[Array, Array]:
         """Return the rates of the guards, and of the stacked state."""
+        levels = place.mode.levels[self.motion.switches.is_switch]
+        key = place.state.tobytes(), place.time, levels.tobytes(), place.mode.holds
+        if key not in self._known:
+            self._known[key] = self._rates(place)
+        found: tuple[Array, Array] = self._known[key]
+        return found
+
+    def _rates(self, place: Place) -> tuple[Array, Array]:
         regime, constants = self.motion.regime(place.mode), self.constants(place)
         rates, pace = (
             regime.system.residual(place.state, constants)[: self.motion.nx],

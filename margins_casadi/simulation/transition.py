@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -36,10 +37,13 @@ class Transition:
     def __init__(self, surfaces: Surfaces, place: Place, risen: Any) -> None:
         self._surfaces, self._switches = surfaces, surfaces.motion.switches
         self._before = self._place = place
-        self.risen = risen.copy()
+        self.risen, self._first_guards = risen.copy(), surfaces.guards(place)
         self._bands = surfaces.bands(place)[: self._switches.count]
         self._resets: list[tuple[int, Place]] = []
         self._crossed: int | None = None
+        self._fired_on_equality: set[int] = set()
+        # The events that start on their surfaces, and so do not fire by leaving them.
+        self._excused = np.zeros(risen.size, dtype=bool)
         # The surfaces on which a side is to be chosen, each with the level just below it.
         self._touched: dict[int, float] = {}
         self._decided: set[tuple[int, bytes, tuple[Hold, ...]]] = set()
@@ -49,18 +53,27 @@ class Transition:
         self._free_bands = self._bands.copy()
         self._bands[[it.surface for it in place.mode.holds]] *= DRIFT
 
-    def begin(self, leeway: float) -> Jump:
-        """Choose the first mode of a phase. Guards within `leeway` bands are on their surfaces."""
+    def begin(self, leeway: float, *, is_continued: bool) -> Jump:
+        """Choose the first mode of a phase. Guards within `leeway` bands are on their surfaces.
+
+        If the run `is_continued` from another phase, an event that has not yet risen is still due.
+        """
         guards = self._surfaces.guards(self._place)[: self._switches.count]
         nearest, self._bands = np.round(guards) * self._switches.is_stair, leeway * self._bands
         for i in map(int, np.flatnonzero(np.abs(guards - nearest) <= self._bands)):
             self._touched[i] = nearest[i]
             for k in self._events_on(i):
-                self.risen[k] = True
+                self.risen[k] = self._excused[k] = self.risen[k] or not is_continued
+                if not self.risen[k] and self._is_above(k):
+                    self._set(i, float(not self._switches.events[k].above))
         return self._finish(None, is_first=True)
 
-    def cross(self, column: int) -> Jump:
-        """Go on through one end of the mode."""
+    def cross(self, column: int, together: Sequence[int] = ()) -> Jump:
+        """Go on through one end of the mode. Some events may be due `together` with that."""
+        for k in together:
+            surface, above = self._switches.events[k]
+            self._touch(surface, 0.0)
+            self._set(surface, float(above))
         mode, count = self._place.mode, self._switches.count
         is_upper, i = divmod(column, count + len(mode.holds))
         if i >= count:
@@ -105,9 +118,12 @@ class Transition:
                 solved = self._place = self._surfaces.solved(self._free_if_moved())
                 continue
             solved = self._place = self._surfaces.solved(self._place)
-            if self._follow_guards() or any(
-                self._choose(i, is_first) for i in sorted(self._touched)
-            ):
+            if self._follow_guards() or self._follow_jumps():
+                continue
+            if not is_first and self._fire_on_equality():
+                solved = self._place = self._surfaces.solved(self._free_if_moved())
+                continue
+            if any(self._choose(i, is_first) for i in sorted(self._touched)):
                 continue
             solved = self._place = self._onto_holds()
             # That may have moved the run across another surface.
@@ -124,9 +140,40 @@ class Transition:
         """Apply the first event that is due to the last `solved` place; say if any is."""
         for k in range(len(self.risen)):
             was_risen, self.risen[k] = self.risen[k], self._is_above(k)
-            if self.risen[k] and not was_risen:
+            if self.risen[k] and not was_risen and k not in self._fired_on_equality:
                 self._reset(k, solved)
                 return True
+        return False
+
+    def _is_waiting(self, event: int) -> bool:
+        """Say whether an event's guard is below zero, and it has not fired at this instant."""
+        return not self.risen[event] and all(k != event for k, _ in self._resets)
+
+    def _follow_jumps(self) -> bool:
+        """Raise the first event whose guard has jumped up to zero; say if there is one."""
+        now, before = self._surfaces.guards(self._place), self._first_guards
+        for k, (i, above) in enumerate(self._switches.events):
+            has_landed = abs(now[i]) <= self._bands[i] < abs(before[i])
+            if has_landed and i not in self._touched and self._is_waiting(k):
+                self._touched[i] = 0.0
+                self._set(i, float(above))
+                return True
+        return False
+
+    def _fire_on_equality(self) -> bool:
+        """Fire the first event whose guard is positive only on the surface of an equality."""
+        place = self._place
+        for i in self._switches.equalities:
+            is_on = abs(self._surfaces.guards(place)[i]) <= self._bands[i]
+            if is_on and (i == self._crossed or abs(self._first_guards[i]) > self._bands[i]):
+                guards = self._surfaces.guards(replace(place, mode=place.mode.changed(i, ON)))
+                for k, (j, above) in enumerate(self._switches.events):
+                    if (guards[j] if above else -guards[j]) > self._bands[j] and self._is_waiting(
+                        k
+                    ):
+                        self._fired_on_equality.add(k)
+                        self._reset(k, place)
+                        return True
         return False
 
     def _reset(self, event: int, solved: Place) -> None:
@@ -178,9 +225,7 @@ class Transition:
             self._set(i, self._switches.levels_at(guards)[i])
             return True
         # A state that a reset has put exactly on a surface may be a flag, which stays there.
-        for i in map(
-            int, np.flatnonzero((guards == 0) & (self._surfaces.guards(self._before)[:count] != 0))
-        ):
+        for i in map(int, np.flatnonzero((guards == 0) & (self._first_guards[:count] != 0))):
             if (
                 self._resets
                 and i not in self._touched
@@ -200,9 +245,9 @@ class Transition:
         self._decided.add(key)
         if (hold := mode.hold_on(i)) is not None:
             self._release_if_due(hold)
+            self._acknowledge(i)
         else:
             self._choose_side(i, is_first)
-        self._acknowledge(i)
         now = self._place.mode
         return (
             now.holds != mode.holds
@@ -239,13 +284,16 @@ class Transition:
         has_drifted = i == self._crossed and not self._resets and (is_first_order or not ahead)
         if under.sign > 0 > over.sign or (has_drifted and back < 0):
             self._hold(i, below, is_first_order)
+            self._acknowledge(i)
             return
         side = int(np.sign(level - below - ON))
         way = (self._heading(i, ON) if not side else over if side > 0 else under).sign
         if way and (way != side or is_first):
+            allowed = self.risen | self._excused
             self._set(i, below + (way > 0))
             self._acknowledge(i)
-            self._meet_wall(i, way)
+            if not self._meet_wall(i, way):
+                self.risen &= allowed  # any other that has risen is due
 
     def _hold(self, i: int, below: float, is_first_order: bool) -> None:
         """Hold the run on a surface, unless the holds that it has keep it there already."""
@@ -272,21 +320,34 @@ class Transition:
                 if self._is_turned_back(k, place, np.r_[x, place.state[x.size :]]):
                     self._reset(k, place)
                     return True
-            elif self._can_rest(k, place, x):
-                self._set(i, outside, Hold(i, SECOND_ORDER, k))
+            elif (hold := self._resting_hold(k, place, x)) is not None:
+                self._set(i, outside, hold)
                 self._acknowledge(i)
                 return True
         return False
 
-    def _can_rest(self, event: int, place: Place, x: Array) -> bool:
-        """Say whether an event is a wall. It must then change nothing in a run that rests on it."""
+    def _resting_hold(self, event: int, place: Place, x: Array) -> Hold | None:
+        """Return the hold if an event is a wall. It must change nothing in a run that rests on it.
+
+        A wall reverses the speed, or else it is two-sided: it slows the run and reverses the guard.
+        """
         i, surfaces = self._switches.events[event].surface, self._surfaces
-        alone = replace(place.mode, holds=(Hold(i, SECOND_ORDER, event),))
-        regime, constants = surfaces.motion.regime(alone), surfaces.constants(place)
-        moved = replace(place, state=np.r_[x, place.state[x.size :]])
-        stays = abs(surfaces.guards(surfaces.solved(moved))[i]) <= self._bands[i]
-        if not stays or not regime.restitutions(place.state, constants)[0] <= _SAME:
-            return False
+        moved = surfaces.solved(replace(place, state=np.r_[x, place.state[x.size :]]))
+        if abs(surfaces.guards(moved)[i]) > self._bands[i]:
+            return None
+        constants, guards = surfaces.constants(place), surfaces.motion.regime(place.mode).guards
+        old, new = (guards.slopes(it.state, constants)[0][i] for it in (place, moved))
+        hold = Hold(i, SECOND_ORDER, event, bool(old @ new < 0))
+        regime = surfaces.motion.regime(replace(place.mode, holds=(hold,)))
+        restitution = regime.restitutions(place.state, constants)[0]
+        if hold.is_two_sided and _SAME < restitution < 1 - _SAME:
+            if not regime.guards(place.state, constants)[-1] > 0:
+                return None
+            x = surfaces.motion.resets[event](moved.state, constants)
+        elif restitution <= _SAME:
+            hold = hold._replace(is_two_sided=False)
+        else:
+            return None
         impulse = (
             regime.pushes(place.state, constants) * regime.constraints(place.state, constants)[0]
         )
@@ -297,7 +358,7 @@ class Transition:
                 "does not fade, so no motion follows"
             )
             raise Stopped(Verdict(Outcome.UNDECIDED, reason))
-        return True
+        return hold
 
     def _onto_holds(self) -> Place:
         """Return the place, moved onto the surfaces that hold it, with no speed across them."""

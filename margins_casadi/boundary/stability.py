@@ -1,0 +1,94 @@
+"""Looks along a ray for values whose equilibrium is unstable, which needs no simulation."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi._interrupts import checkpoint
+from margins_casadi._quiet import quiet
+from margins_casadi.boundary.bracket import Bracket
+from margins_casadi.model.branch import BranchEnd
+from margins_casadi.model.numeric import EPSILON, generic_signed
+from margins_casadi.numerics.minima import doubtful
+from margins_casadi.numerics.paths import Observable, Path, Restriction
+from margins_casadi.numerics.subdivision import Subdivision
+from margins_casadi.recovery.simulator import Simulator
+
+# The ray is cut into so many cells, and a doubtful pair of them likewise, to that depth.
+_CELLS, _DEEPEST = 4, 5
+
+
+def first_unstable(bracket: Bracket, until: float) -> float | None:
+    """Return a place before `until` at which the equilibrium is unstable or gone, if any is found.
+
+    The decay rate is sampled evenly, and more closely where it might dip below zero. Enclosures of
+    the equations along the ray add the places of features that are narrower than those samples.
+    """
+    simulator = bracket.runs.simulator
+    equations, is_constant = simulator.kept(_along_parameters)
+    if is_constant or not until > 0:
+        return None
+
+    @cache
+    def decay(s: float) -> float:
+        checkpoint()
+        try:
+            with np.errstate(all="ignore"), quiet():
+                point = simulator.model.at(bracket.path.at(s))
+                return -1.0 if isinstance(point, BranchEnd) else simulator.model.decay_rate(point)
+        except (RuntimeError, np.linalg.LinAlgError):
+            return -1.0  # a run there says what is wrong
+
+    def search(start: float, end: float, depth: int) -> float | None:
+        places, rates = np.linspace(start, end, _CELLS + 1).tolist(), []
+        for s in places:
+            rates.append(decay(s))
+            if rates[-1] <= 0:
+                return float(s)
+        dips = np.flatnonzero(doubtful(np.array(rates)[:, None], _CELLS + 1))
+        for i in dips if depth < _DEEPEST else ():
+            if found := search(places[max(i - 1, 0)], places[min(i + 1, _CELLS)], depth + 1):
+                return found
+        return None
+
+    for start, end in [(0.0, until), *_features(bracket, until, equations)]:
+        if found := search(start, end, 0):
+            return found
+    return None
+
+
+def _along_parameters(simulator: Simulator) -> tuple[Observable, bool]:
+    """Return the equations at rest, beside the nominal equilibrium, as a function of p.
+
+    With them comes whether there is nothing to look for, since they do not read p.
+    """
+    model, p = simulator.model, ca.MX.sym("p", simulator.model.m + 1)
+    point, values = model.nominal, [ca.MX(0, 1)]
+    for system, state in model.equilibria(point) if model.settles else ():
+        beside = state + EPSILON**0.25 * generic_signed(state.size) * np.where(state, state, 1)
+        values.append(system.stacked(beside, ca.vertcat(p[:-1], point.q[model.m :])))
+    function = ca.Function("at_rest", [p, ca.MX.sym("none", 0)], [ca.vertcat(*values)])
+    is_constant = not model.settles or not (
+        ca.depends_on(ca.vertcat(*values), p) or model.problem.c.numel()
+    )
+    return Observable(function, range(model.m), 2), is_constant
+
+
+def _features(bracket: Bracket, until: float, equations: Observable) -> list[tuple[float, float]]:
+    """Return intervals about the narrow features of the equations on the ray."""
+    if not equations:
+        return []
+    places, found, first = np.linspace(0, until, _CELLS + 1), [], 0
+    rows: Array = np.column_stack([[bracket.path.at(s) for s in places], places])
+    while first < _CELLS:
+        along = Restriction(equations, Path(rows).between(first, _CELLS), np.zeros(0))
+        if (feature := Subdivision().first_feature(along, EPSILON**0.5)[0]) is None:
+            break
+        start, end = (first + feature.place + feature.width * np.array([-1, 1])) * until / _CELLS
+        found.append((max(start, 0.0), min(end, until)))
+        first += int(feature.place) + 1
+    return found

@@ -1,0 +1,84 @@
+"""Limits a segment's length, so that no step spans a narrow feature of the equations.
+
+An adaptive integrator estimates its error from the points at which it evaluates the equations, and
+so can step over a pulse. Interval enclosures along the segment find what those points do not show.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.numerics.paths import FEWEST_FLOATS, Observable, Path, Restriction
+from margins_casadi.numerics.subdivision import Subdivision
+from margins_casadi.simulation.run import PhaseRecord
+from margins_casadi.simulation.scaling import Frame
+from margins_casadi.simulation.stepper import GRID, Output
+
+# A function whose graph cannot be seen is sampled so often in a phase or a horizon.
+BLIND_SAMPLES = 8192
+
+
+def resolved_fraction(
+    along: Restriction, rtol: float, record: PhaseRecord, blind_samples: float = 0
+) -> tuple[float, bool]:
+    """Return the fraction of a path to integrate next, and whether that may still hold a feature.
+
+    It ends just before the first feature, or else is so short that its cells are half as wide as
+    that. The `record` is told if some cell could not be excluded.
+    """
+    cells = along.path.cells
+    found, is_complete = Subdivision().first_feature(along, rtol, int(blind_samples / cells))
+    record.is_enclosed &= is_complete
+    if found is None:
+        return 1.0, False
+    # The secants that show a feature reach two widths to each side.
+    before, fine = (found.place - 4 * found.width) / cells, found.width / 2
+    return max(before, fine), fine > before
+
+
+@dataclass(frozen=True)
+class StateCheck:
+    """Finds a feature of the `observable` equations that an integration has stepped over.
+
+    They are enclosed along the spline through its grid. That is not quite the solution, so the
+    cells about a feature are integrated again, by `call` from a state over a length at a time, and
+    checked in turn. The feature was missed if the two integrations differ by more than their local
+    errors.
+    """
+
+    observable: Observable
+    constants: Array
+    call: Callable[[Array, float, float], Output]
+    frame: Frame
+    rtol: float
+    record: PhaseRecord
+
+    def missed(self, times: Array, states: Array, cells: int) -> tuple[float, float] | None:
+        """Return the ends of a segment that resolves the first such feature in the first cells."""
+        if times[1] - times[0] < FEWEST_FLOATS * np.spacing(times[-1]):
+            return None
+        path, last, search = Path.through(times, states, cells), 0, Subdivision()
+        while last < cells:
+            along = Restriction(self.observable, path.between(last, cells), self.constants)
+            found, is_complete = search.first_feature(along, self.rtol)
+            self.record.is_enclosed &= is_complete
+            if found is None:
+                break
+            first = max(last + int(found.place) - 1, 0)
+            last = min(first + search.parts, cells)
+            output = self.call(states[first], times[last] - times[first], times[first])
+            if output.failure:
+                continue  # as it may beyond a surface
+            finer = np.linspace(times[first], times[last], GRID + 1)
+            if span := self.missed(finer, np.vstack([states[first], output.states]), GRID):
+                return span
+            sizes = self.frame.scale + np.abs(states[first : last + 1] - self.frame.centre).max(0)
+            if (
+                np.abs(output.states[-1] - states[last]) > GRID * output.steps * self.rtol * sizes
+            ).any():
+                return float(times[first]), float(times[last])
+        return None
