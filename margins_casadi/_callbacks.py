@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +13,51 @@ import casadi as ca
 from margins_casadi._checks import Array
 
 # CasADi does not keep a Callback alive, though a solver or another Function may still call it.
+# So each is kept here, until a later one is made and finds it unused.
 _ALIVE: list[ca.Callback] = []
+_lock = threading.RLock()
+
+
+@functools.cache
+def _spare() -> ca.Callback:
+    spare = ca.Callback()
+    spare.construct("spare", {})
+    return spare
+
+
+def _release(callback: ca.Callback) -> bool:
+    """End a Callback unless a CasADi object uses it, and say whether it was ended.
+
+    CasADi hides its reference count. So the Callback gives up its own reference, by pointing to
+    a spare one, and takes it back if another has kept the node alive.
+    """
+    node = ca.WeakRef(callback)
+    try:
+        ca.WeakRef(_spare()).shared_if_alive(callback)
+    finally:
+        is_used = node.shared_if_alive(callback)
+    return not is_used
+
+
+def _free_unused() -> None:
+    """Drop the Callbacks that neither Python nor CasADi refers to."""
+    # The count of an object that only a list holds depends on Python's version.
+    control = [object()]
+    only_listed = sys.getrefcount(control[0])
+    while True:  # one that goes may have held another
+        count = len(_ALIVE)
+        for i in reversed(range(count)):
+            if sys.getrefcount(_ALIVE[i]) == only_listed and _release(_ALIVE[i]):
+                del _ALIVE[i]
+        if len(_ALIVE) == count:
+            return
 
 
 class ColumnCallback(ca.Callback):
     """A function of one column, named `argument`, to an array of some `shape`.
 
-    A subclass gives the `derivative`.
+    A subclass gives the `derivative`. Nothing that it holds may refer back to it, or it is never
+    freed.
     """
 
     def __init__(
@@ -31,7 +72,9 @@ class ColumnCallback(ca.Callback):
         self._value, self._size, self._shape = value, size, shape
         self._argument, self._output = argument, name
         self.construct(name, {})
-        _ALIVE.append(self)
+        with _lock:
+            _ALIVE.append(self)
+            _free_unused()
 
     def derivative(self, column: ca.MX) -> Any:
         """Return the Jacobian at a symbolic column."""
@@ -68,4 +111,6 @@ class ColumnCallback(ca.Callback):
     def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
         column = ca.MX.sym(self._argument, self._size)
         out = ca.MX.sym("out", ca.Sparsity(*self._shape))
-        return ca.Function(name, [column, out], [self.derivative(column)], inputs, outputs, options)
+        with _lock:  # a derivative may call this Callback, which `_release` detaches for a moment
+            jacobian = self.derivative(column)
+        return ca.Function(name, [column, out], [jacobian], inputs, outputs, options)

@@ -6,7 +6,7 @@ No fixed graph can follow the events, so these Functions call back into Python.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -134,9 +134,9 @@ class Replayed:
             step = step / 4
         raise DerivativeError("the outcome changes too close by for DG's differences")
 
-    @cached_property
+    @property
     def functions(self) -> tuple[ca.Function, ca.Function]:
-        """G and DG."""
+        """G and DG. They hold the simulator, so they would never be freed if it kept them."""
         simulator, m = self._simulator, self._simulator.model.m
         lower, upper = simulator.problem.bounds or (-np.inf, np.inf)
 

@@ -1,11 +1,14 @@
 """The margin as a CasADi Function."""
 
+import gc
 import pickle
+import weakref
 
 import casadi as ca
 import numpy as np
 import pytest
 from design_systems import GRADIENT, LEAST_DAMPING, MOST_P2, POWERS, machine, region
+from hybrid_systems import ball
 
 import margins_casadi as mc
 
@@ -116,3 +119,55 @@ def test_bad_arguments():
         mc.margin_function(machine(), "p1", toll=1)
     with pytest.raises(ValueError, match="metric"):
         mc.margin_function(machine(), "p1", vary=POWERS, metric=[1, 1, 1])
+
+
+def collect():
+    slope()  # a new Callback frees those that are unused
+    gc.collect()
+
+
+def test_a_function_that_was_dropped_is_freed_with_its_problem():
+    problem = region(lambda p: [p[0]], [0.5])
+    margin = mc.margin_function(problem, "p1")
+    graphs, watched = derivatives(margin), [weakref.ref(margin), weakref.ref(problem)]
+    del margin, problem
+    collect()
+    assert all(it() is not None for it in watched)
+    del graphs
+    collect()
+    assert [it() for it in watched] == [None, None]
+
+
+def test_g_and_dg_are_freed_but_not_while_a_graph_needs_them():
+    problem, p = ball(0.5), ca.MX.sym("p", 2)
+    g, dg = mc.reciprocal_sensitivity(problem)
+    graph, right = ca.Function("graph", [p], [g(p)]), dg([5, 0.7]).full()
+    watched = [weakref.ref(it) for it in (g, dg, problem)]
+    del g, dg, problem
+    collect()
+    graph = derivatives(graph)[0]
+    collect()
+    assert graph([5, 0.7]).full() == pytest.approx(right)
+    del graph
+    collect()
+    assert [it() for it in watched] == [None] * 3
+
+
+def in_opti(margin):
+    opti = ca.Opti()
+    value = opti.variable()
+    opti.minimize(margin(value))
+    return lambda at: opti.value(opti.f, [value == at])
+
+
+def in_solver(margin):
+    x = ca.MX.sym("x")
+    solver = ca.nlpsol("solver", "ipopt", {"x": x, "f": margin(x)}, {"ipopt": QUIET})
+    return lambda at: solver.get_function("nlp_f")(at, [])
+
+
+@pytest.mark.parametrize("user", [lambda it: it, ca.Function, in_opti, in_solver])
+def test_a_function_lives_while_anything_uses_it(user):
+    evaluate = user(slope(tol=1e-2))
+    collect()
+    assert float(evaluate(0.5)) == pytest.approx(1.75, rel=2e-2)
