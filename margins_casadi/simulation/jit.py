@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from margins_casadi._quiet import quiet
+from margins_casadi._quiet import cause, quiet
 from margins_casadi.model.numeric import Buffered, generic_signed
 
 _FLAGS = ["-O1", "-fPIC", "-shared"]
@@ -38,12 +38,29 @@ _COMPARISONS = 8
 def compiled(functions: dict[str, ca.Function]) -> dict[str, ca.Function]:
     """Return compiled versions of `functions`, which are keyed by their names, from a cache."""
     source = _source(*functions.values())
-    key = hashlib.sha256(repr((source, _compiler(), _FLAGS, platform.machine())).encode())
+    key = _digest(repr((source, _compiler(), _FLAGS, platform.machine())).encode())
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "margins_casadi"
-    library = folder / f"{key.hexdigest()[:32]}{_SUFFIX}"
-    if not library.exists():
-        _build(source, _FLAGS, library)
-    return {name: ca.external(name, str(library)) for name in functions}
+    try:
+        # Loading a truncated library can crash the process, so each name holds a checksum.
+        library = next(filter(_is_intact, folder.glob(f"{key}-*{_SUFFIX}")), None)
+        library = library or _build(source, _FLAGS, folder, key)
+        return {name: ca.external(name, str(library)) for name in functions}
+    except (OSError, RuntimeError) as error:
+        raise ValueError(
+            f"jit=True could not keep or load a library in {folder} ({cause(error)}): name another "
+            "folder in the XDG_CACHE_HOME environment variable, or leave jit off"
+        ) from None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _is_intact(library: Path) -> bool:
+    try:
+        return library.is_file() and library.stem.endswith(_digest(library.read_bytes()))
+    except OSError:
+        return False
 
 
 class Tally:
@@ -75,8 +92,7 @@ def _twin(function: ca.Function) -> ca.Function | None:
         return None
     try:
         with quiet(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            library = Path(folder, f"equations{_SUFFIX}")
-            _build(_source(function), _QUICK_FLAGS, library)
+            library = _build(_source(function), _QUICK_FLAGS, Path(folder), "equations")
             twin = ca.external(function.name(), str(library))
     except (ValueError, OSError, RuntimeError):
         return None
@@ -107,7 +123,8 @@ def _source(*functions: ca.Function) -> str:
     return str(generator.dump())
 
 
-def _build(source: str, flags: list[str], library: Path) -> None:
+def _build(source: str, flags: list[str], folder: Path, name: str) -> Path:
+    """Compile a library into a folder, under a name that is followed by its checksum."""
     compiler = _compiler()
     if PureWindowsPath(compiler[0]).stem.lower() in _OTHER_FLAGS:
         raise ValueError(
@@ -119,9 +136,9 @@ def _build(source: str, flags: list[str], library: Path) -> None:
             f"jit=True needs a C compiler, and {compiler[0]!r} was not found: install gcc or "
             "clang, name one in the CC environment variable, or leave jit off"
         )
-    library.parent.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     # Built aside and then moved, so that a parallel run never loads half a library.
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
         code, built = Path(scratch, "equations.c"), Path(scratch, f"equations{_SUFFIX}")
         code.write_text(source)
         command = [*compiler, *flags, str(code), "-o", str(built), "-lm"]
@@ -129,4 +146,4 @@ def _build(source: str, flags: list[str], library: Path) -> None:
         if done.returncode:
             reason = (done.stderr.strip().splitlines() or ["no message"])[-1]
             raise ValueError(f"{compiler[0]} could not compile the model ({reason}): leave jit off")
-        built.replace(library)
+        return built.replace(folder / f"{name}-{_digest(built.read_bytes())}{_SUFFIX}")

@@ -1,13 +1,18 @@
 """What makes a search's runs cheap must change no verdict."""
 
+import tracemalloc
+
+import casadi as ca
 import numpy as np
 import pytest
 from systems import planar, smib, smib_recovers
 
 import margins_casadi as mc
 from margins_casadi.model.linearisation import Linearisation
+from margins_casadi.model.system import System
 from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.simulation import jit
+from margins_casadi.simulation.signs import Signs
 from studies import grids
 
 
@@ -58,3 +63,54 @@ def test_compiling_when_it_pays_changes_no_bit_and_leaves_no_file(
     assert any(it is not None for it in twins) == (compiler == "cc")
     assert not list(tmp_path.iterdir())
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_cached_library_that_is_cut_short_is_rebuilt(kept, tmp_path, monkeypatch):
+    def doubled(cache):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / cache))
+        return float(jit.compiled({"twice": ca.Function("twice", [x], [2 * x])})["twice"](3))
+
+    x = ca.SX.sym("x")
+    assert doubled("whole") == 6
+    # The damage is to a copy, since this process has the first one loaded.
+    (whole,) = (tmp_path / "whole").glob("*/*")
+    cut = tmp_path / "cut" / "margins_casadi" / whole.name
+    cut.parent.mkdir(parents=True)
+    cut.write_bytes(whole.read_bytes()[: int(kept * whole.stat().st_size)])
+    assert doubled("cut") == 6
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="XDG_CACHE_HOME"):
+        doubled("file")
+
+
+def signs_of(x, ode):
+    none = ca.SX(0, 1)
+    return Signs.of(
+        System(ca.Function("f", [x, none, none], [ode, none])), np.ones(x.numel()), np.zeros(0)
+    )
+
+
+def test_states_that_are_probed_together_keep_their_own_signs():
+    x = ca.SX.sym("x", 6)
+    ode = [x[0] * (x[1] - 3), 2 - x[1], ca.sqrt(x[3]) - x[2], -x[3], ca.sqrt(x[4]) - 2, x[2]]
+    signs = signs_of(x, ca.vertcat(*ode))
+    found = [list(np.flatnonzero(mask)) for mask in vars(signs).values()]
+    assert found == [[0, 3], [0, 2, 5], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "coupling", ["neighbours", pytest.param("one sum", marks=pytest.mark.slow)]
+)
+def test_probing_the_signs_takes_memory_in_proportion_to_the_states(coupling):
+    size = 1500
+    x = ca.SX.sym("x", size)
+    others = ca.vertcat(x[1:], x[0] if coupling == "neighbours" else ca.sum1(x))
+    tracemalloc.start()
+    try:
+        signs = signs_of(x, x * (others - 3))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert signs.populations.all()
+    assert peak < size**2  # an eighth of one dense matrix
