@@ -8,10 +8,12 @@ import json
 import math
 import os
 import platform
+import stat
 import types
 import typing
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from enum import Enum
 from importlib import metadata
 from pathlib import Path
@@ -74,20 +76,39 @@ def document(record: Any, **derived: Any) -> dict[str, Any]:
 def write(path: str | os.PathLike[str], data: Any) -> None:
     """Write JSON so that a reader, or a crash, sees the old file or the whole new one."""
     text = json.dumps(data, indent=1, allow_nan=False) + "\n"
-    target = Path(path).resolve()
-    if target.exists() and not target.is_file():
+    target = Path(path)
+    old = target.stat() if target.exists() else None
+    if old and not stat.S_ISREG(old.st_mode):
         target.write_text(text, encoding="utf-8")  # a pipe or a device must not be replaced
         return
+    target = target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        if old:
+            scratch.touch(stat.S_IRUSR | stat.S_IWUSR)  # private until it has the old file's access
         with scratch.open("w", encoding="utf-8") as file:
+            if old:
+                _copy_access(old, scratch)
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    """Give a file another's group, owner and mode, as far as the user and the file system may."""
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+    if path.stat().st_gid != old.st_gid:
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3  # another group gets what anyone does
+    with suppress(OSError):
+        path.chmod(mode)
 
 
 def load(kind: type[T], path: str | os.PathLike[str]) -> T:
@@ -149,7 +170,10 @@ def _restore(kind: Any, data: Any, name: str) -> Any:
         expect(dict)
         if missing := [key for key in _hints(kind) if key not in data]:
             raise ValueError(f"{name} lacks {', '.join(missing)}")
-        return kind(**{key: _restore(hint, data[key], key) for key, hint in _hints(kind).items()})
+        record = kind(**{key: _restore(hint, data[key], key) for key, hint in _hints(kind).items()})
+        if hasattr(record, "_require_consistent"):
+            record._require_consistent()
+        return record
     if origin is tuple:
         expect(list)
         return tuple(_restore(arguments[0], item, name) for item in data)

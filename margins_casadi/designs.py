@@ -115,6 +115,18 @@ class Design(_Answer):
         history = [replace(it, values=named(it.values, self.names)) for it in self.history]
         vars(self)["history"] = tuple(history)
 
+    def _require_consistent(self) -> None:
+        """Refuse a loaded design whose margin is not the least of its results'."""
+        if not self.converged:
+            if not math.isnan(self.margin):
+                raise ValueError(f"it has a margin, though its status is {self.status}")
+            return
+        found = [it for it in self.results.values() if it.converged]
+        least = min((it.margin for it in found), default=math.inf)
+        ties = [other.margin for it in found for other in it.alternatives if other.margin < least]
+        if self.margin not in (least, *ties):
+            raise ValueError(f"its margin is {self.margin:.9g}, but its results' is {least:.9g}")
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file written by `save`.

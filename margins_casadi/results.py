@@ -275,6 +275,27 @@ class Result(_Answer):
         if not set(self.shares) <= set(self.names):
             raise ValueError("shares must be of the parameters that are named")
 
+    def _require_consistent(self) -> None:
+        """Refuse a loaded result whose margin is not the distance to its point."""
+        if not self.converged and not math.isnan(self.margin):
+            raise ValueError(f"it has a margin, though its status is {self.status}")
+        if not self.converged or self.point is None or self.settings.get("metric") is None:
+            return
+        varied = [self.names.index(it) for it in self.settings.get("vary") or self.names]
+        step, metric = self.point - self.nominal, np.array(self.settings["metric"], dtype=float)
+        if np.delete(step, varied).any():
+            raise ValueError("its point has moved in a parameter that was not varied")
+        step = step[varied]
+        with np.errstate(all="ignore"):
+            terms = metric * step * step if metric.ndim == 1 else metric * step * step[:, None]
+            # Half the digits allow for any rounding, in a sum whose terms may cancel.
+            allowed = np.sqrt(np.finfo(float).eps) * np.abs(terms).sum()
+            if not abs(self.margin**2 - terms.sum()) <= allowed < math.inf:
+                raise ValueError(
+                    f"its margin is {self.margin:.9g}, but its point is at distance "
+                    f"{np.sqrt(terms.sum()):.9g}"
+                )
+
     def _report(self) -> list[Block]:
         return _report.of_result(self)
 

@@ -1,7 +1,9 @@
 import csv
 import dataclasses
 import json
+import os
 import pickle
+import stat
 from pathlib import Path
 
 import casadi as ca
@@ -117,6 +119,13 @@ def nested(depth):
         (changed(nominal=["1.9", "1.5"]), "nominal holds '1.9'"),
         (changed(margin="inf"), "damaged"),
         (changed(shares={"other": 1.0}), "shares must be"),
+        (changed(margin=0.0061), "margin is 0.0061, but its point is at distance 0.00601"),
+        (changed(point=[1.9, 1.6]), "its point is at distance 0.1"),
+        (changed(point=[1e300, 1e300]), "its point is at distance inf"),
+        (changed(settings={"metric": [4, 4]}), "its point is at distance 0.012"),
+        (changed(settings={"metric": [1], "vary": ["p2"]}), "not varied"),
+        (changed(status="budget"), "has a margin, though"),
+        (changed(alternatives=[json.loads(changed(margin=1.0))]), "its margin is 1,"),
         (nested(300), "nested too deeply"),
         (changed(counts={}), "counts lacks simulations"),
         ((DATA / "curve_v1.json").read_bytes(), "use Curve.load"),
@@ -137,6 +146,34 @@ def test_a_curve_with_holes_is_damaged(fields, tmp_path):
     path.write_text(json.dumps(json.loads((DATA / "curve_v1.json").read_text()) | fields))
     with pytest.raises(ValueError, match="damaged"):
         mc.Curve.load(path)
+
+
+def test_a_margin_is_checked_in_the_metric_of_the_varied_parameters(tmp_path):
+    path, settings = tmp_path / "a.json", {"metric": [[2, 1], [1, 5]], "vary": ["p2", "p1"]}
+    path.write_bytes(changed(point=[2.9, 3.5], margin=17**0.5, settings=settings))
+    assert mc.Result.load(path).margin == 17**0.5
+
+
+def test_a_design_whose_margin_is_not_its_results_is_damaged(tmp_path):
+    result, path = mc.Result.load(DATA / "result_v1.json"), tmp_path / "design.json"
+    design = mc.Design(
+        status=result.status,
+        nominal=result.nominal,
+        names=result.names,
+        values=result.nominal,
+        margin=result.margin,
+        results={"a": result},
+    )
+    design.save(path)
+    assert mc.Design.load(path).margin == result.margin
+    for fields in (
+        {"margin": 1.0},
+        {"status": mc.Status.BUDGET},
+        {"margin": 1.0, "results": {"a": dataclasses.replace(result, margin=1.0)}},
+    ):
+        dataclasses.replace(design, **fields).save(path)
+        with pytest.raises(ValueError, match=r"damaged.* margin"):
+            mc.Design.load(path)
 
 
 def test_alternatives_keep_the_settings_and_the_notes():
@@ -171,6 +208,25 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         mc.Result.load(DATA / "result_v1.json").save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(mode, tmp_path):
+    path = tmp_path / "kept"
+    path.touch()
+    path.chmod(mode)
+    for save in (mc.Result.load(DATA / "result_v1.json").save, lambda it: _csv.write(it, [])):
+        save(path)
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_a_line_break_in_a_csv_starts_no_row(tmp_path):
+    texts, path = ["a\r=1+1", "a\n=1+1", "a\r\n", "\r=1", Path("=1"), "\udcff"], tmp_path / "t.csv"
+    _csv.write(path, [{"b\r=2": text} for text in texts])
+    with path.open(newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows == [[it] for it in ("b\r=2", *texts[:3], "'\r=1", "'=1", "\\udcff")]
 
 
 def test_text_in_a_csv_is_never_a_formula(tmp_path):
