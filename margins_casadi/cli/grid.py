@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # the other commands need not wait for this import
 FIRST_TIMES = (0.01, 1e-4)
 _ONLY_FOR_GRIDS = (
     *("bus", "trip", "reactance", "horizon", "settle", "limiter_width", "skip_unsupported"),
-    *("clearing_time", "absolute", "skip", "dialect", "load_p", "load_q"),
+    *("clearing_time", "absolute", "skip", "dialect", "load_p", "load_q", "frequency"),
 )
 # The exponent of the voltage in each law of a load.
 _LOAD_LAWS = {"impedance": 2.0, "current": 1.0, "power": 0.0}
@@ -84,6 +84,9 @@ def add_reading_options(parser: ArgumentParser) -> None:
     group.add_argument(
         "--skip-unsupported", action="store_true", help="leave out what cannot be simulated"
     )
+    group.add_argument(
+        "--frequency", type=float, metavar="HZ", help="the grid's (default: the file's, or else 60)"
+    )
     for part in "PQ":
         group.add_argument(
             f"--load-{part.lower()}",
@@ -143,6 +146,7 @@ def read(network: str, arguments: Namespace) -> Grid:
         skip=[name for word in arguments.skip or () for name in word.split(",") if name],
         skip_unsupported=arguments.skip_unsupported,
         load_model=load_model,
+        frequency=arguments.frequency,
     )
 
 

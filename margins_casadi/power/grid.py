@@ -100,6 +100,8 @@ class Generator:
     q : float
         Reactive power. Generators that hold the same bus's voltage share what is needed beyond
         their `q` in proportion to their bases.
+    q_share : float, optional
+        Its weight in that sharing, in place of its base as a multiple of the grid's.
     q_limits : (float, float), optional
         The least and the most reactive power. Where its voltage would take more, the power flow
         holds it at that limit instead, unless it is at the slack bus.
@@ -133,10 +135,12 @@ class Generator:
     converter: Converter | None = None
     controller: ConverterController | None = None
     plant: PlantController | None = None
+    q_share: float | None = None
 
     def __post_init__(self) -> None:
-        _check_finite(self.name, p=self.p, q=self.q, voltage=self.voltage, base_mva=self.base_mva)
-        for name, value in (("voltage", self.voltage), ("base_mva", self.base_mva)):
+        positive = {"voltage": self.voltage, "base_mva": self.base_mva, "q_share": self.q_share}
+        _check_finite(self.name, p=self.p, q=self.q, **positive)
+        for name, value in positive.items():
             if value is not None and value <= 0:
                 raise ValueError(f"{self.name}: {name} is {value}; it must be positive")
         if self.q_limits is not None:

@@ -23,6 +23,11 @@ def rating(grid: Grid, generator: Generator) -> float:
     return 1.0 if generator.base_mva is None else generator.base_mva / grid.base_mva
 
 
+def reactive_weight(grid: Grid, generator: Generator) -> float:
+    """Return the generator's weight among those that hold the same bus's voltage."""
+    return rating(grid, generator) if generator.q_share is None else generator.q_share
+
+
 def admittance(grid: Grid, branches: Sequence[Branch]) -> tuple[ca.DM, ca.DM]:
     """Return the sparse conductance and susceptance matrices of `branches` and the shunts."""
     index = positions(grid)
@@ -92,7 +97,8 @@ def schedule(
     slack_share: Signal = None
     reactive_shares: dict[int, Signal] = {}
     for unit, (p, q) in zip(generators, outputs, strict=True):
-        extra_p, extra_q = (p - unit.p) / rating(grid, unit), (q - unit.q) / rating(grid, unit)
+        extra_p = (p - unit.p) / rating(grid, unit)
+        extra_q = (q - unit.q) / reactive_weight(grid, unit)
         if unit.bus != grid.slack:
             residuals.append(extra_p)
         elif slack_share is None:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from .grid import Generator, Grid
-from .network import leaders, rating, regulated
+from .network import leaders, reactive_weight, regulated
 
 # A limit, or a voltage setting, counts as passed by this much, per unit.
 _PASSED = 1e-6
@@ -71,8 +71,8 @@ class Switching:
         if other is None:
             outwards = (self._settings[bus] or 0.0) - abs(voltages[bus])
         else:
-            share = (generation[other.name].imag - other.q) / rating(grid, other)
-            outwards = unit.q + share * rating(grid, unit) - generation[unit.name].imag
+            share = (generation[other.name].imag - other.q) / reactive_weight(grid, other)
+            outwards = unit.q + share * reactive_weight(grid, unit) - generation[unit.name].imag
         return (outwards if side else -outwards) < -_PASSED
 
 

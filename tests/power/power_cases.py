@@ -10,6 +10,7 @@ import margins_casadi as mc
 from margins_casadi import power
 from margins_casadi.power.blocks import Sheet
 
+GRIDS = Path(__file__).parent / "grids"
 QUICK = mc.Integrator(rtol=1e-7)
 
 ROUND_ROTOR = power.GENROU(

@@ -6,7 +6,7 @@ from margins_casadi import power
 
 # A star marks each field that holds its default. The system base is not the usual 100 MVA.
 FILE = """\
-*0,10,{revision},*0,*0,*60
+*0,10,{revision},*0,*0,60
 title
 title
 1,'A',20,3,*1,*1,*1,*1.0,*0.0

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from power_cases import QUICK, STABILISER, STATIC, TWO_AXIS, one_machine
+from power_cases import GRIDS, QUICK, STABILISER, STATIC, TWO_AXIS, one_machine
 
 import margins_casadi as mc
 from margins_casadi import power
@@ -173,15 +173,15 @@ def test_malformed_parts_are_refused(build, message):
         build()
 
 
-def test_only_the_readers_need_powerio():
+def test_no_other_package_for_grids_is_needed():
     script = """
 import sys
 sys.modules["powerio"] = sys.modules["andes"] = None
 import margins_casadi as mc
 from margins_casadi import power
 print(mc.load_model("wscc9").x.numel(), mc.load_model("ieee39").p.numel())
-power.read_grid("grid.raw")
+print(*(len(power.read_grid(name).buses) for name in sys.argv[1:]))
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout == "5 86\n"
-    assert "pip install '.[power]'" in done.stderr
+    files = [GRIDS / "smib.raw", GRIDS / "smib.m"]
+    done = subprocess.run([sys.executable, "-c", script, *files], capture_output=True, text=True)
+    assert done.stdout == "5 86\n3 3\n"

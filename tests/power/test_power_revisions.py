@@ -78,7 +78,7 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("revision", FILES)
 def test_every_value_lands_in_its_place(read, revision):
-    grid, limits = read(FILES[revision]), {"q_limits": (-0.99, 0.99)}
+    grid, limits = read(FILES[revision], frequency=60), {"q_limits": (-0.99, 0.99)}
     line, transformer = grid.branches
     assert (line.from_bus, line.to_bus, line.r, line.x, line.tap) == (1, 2, 0.01, 0.1, 1)
     ends = [0.5j * line.b + shunt for shunt in (line.from_shunt, line.to_shunt)]

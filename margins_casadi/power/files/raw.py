@@ -1,177 +1,150 @@
-"""The outline of a RAW file, checked and written out again in the form that powerio reads."""
+"""From the records of a RAW file to a power flow case."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from . import revisions
-from .defaults import Defaults, Line, completed, fields_of, padded
-from .text import label, number, split_fields
+from ..grid import Load
+from .case import Case
+from .raw_format import THRESHOLDS
+from .raw_generators import add_generators
+from .raw_outline import Outline
+from .raw_records import Records
+from .schema import Row
+from .substations import Terminal, check_substations
+from .transformers import add_transformer
 
-_USED = ("BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", "TRANSFORMER", "SWITCHED SHUNT")
-# Equipment that is not simulated: its name, and which field of a record is 0 when it is off.
-_NOT_SIMULATED = {
-    "VOLTAGE DROOP CONTROL": ("voltage droop control", 1),
-    "TWO-TERMINAL DC": ("two-terminal DC line", 1),
-    "VSC DC LINE": ("VSC DC line", 1),
-    "MULTI-TERMINAL DC": ("multi-terminal DC line", 4),
-    "FACTS DEVICE": ("FACTS device", 3),
-    "GNE DEVICE": ("GNE device", None),
-    "INDUCTION MACHINE": ("induction machine", 2),
+# The sections of equipment, each with its letter in a substation's terminals.
+_KINDS = {
+    **{"LOAD": "L", "FIXED SHUNT": "F", "GENERATOR": "M", "SWITCHED SHUNT": "S"},
+    **dict.fromkeys(("BRANCH", "SYSTEM SWITCHING DEVICE", "TRANSFORMER"), "B"),
 }
-# Writers may leave these out. No record of theirs starts with a number.
-_OPTIONAL = ("SYSTEM-WIDE", "VOLTAGE DROOP CONTROL", "SWITCHING DEVICE RATING SET")
-_END_OF_SECTION = re.compile(r"""\s*(['"]?)0\1[\s,]*(/.*|END\b.*)?""", re.I)
-_FORTRAN = re.compile(r"""('[^']*'|"[^"]*")|(?<=[\d.])[dD](?=[-+]?\d)""")
-_TITLES = 2
 
 
-class Raw:
-    """A RAW file, whose sections are told apart by their position.
+def read_raw(path: Path, texts: Sequence[str], unsupported: Counter[str], psse: bool) -> Case:
+    """Return a RAW file's case. Unless it is read as `psse` does, limits hold no generator."""
+    outline = Outline(path, texts)
+    records, header = Records(outline, unsupported), outline.header
+    rows = records.rows
+    case = Case(header["SBASE"], _frequency([header, *rows["BUS"]], unsupported), outline.notes)
+    for row in rows["BUS"]:
+        case.add_bus(row, row["I"], row["IDE"], row["VM"], row["VA"])
+    solved = len({row["VA"] for row in rows["BUS"] if case.energised(row, row["I"])}) > 1
 
-    Attributes
-    ----------
-    lines
-        The sections that are used, labelled as powerio expects, in a revision that it reads.
-    taps
-        The ratio and the shift of each transformer that is written as a line, by its position.
-    notes
-        What was assumed.
-    """
+    # From here on, the sections of equipment hold only what is in service.
+    case.sources = {(it["I"], it["ID"]): complex(it["ZR"], it["ZX"]) for it in rows["GENERATOR"]}
+    stars = {id(row): star for star, row in _stars(rows["TRANSFORMER"], case)}
+    terminals = _keep_in_service(rows, case, unsupported)
+    unsupported.update(header.unsupported)
+    unsupported.update(what for part in rows.values() for row in part for what in row.unsupported)
+    check_substations(records.substations, terminals, case, unsupported)
+    _check_thresholds(records, case, unsupported)
 
-    def __init__(self, path: Path, lines: list[Line], unsupported: Counter[str]) -> None:
-        self._path, self.notes = path, list[str]()
-        lines = [line for line in lines if not line[1].lstrip().startswith("@!")]
-        while lines and not split_fields(lines[0][1])[0]:
-            del lines[0]
-        count, header = lines[0] if lines else (1, "nothing")
-        fields = self._header(count, header)
-        groups = _groups(self._body(lines[1:]))
-        revision = self._revision(count, header, groups)
-        sections = self._named(revision, groups, lines[-1][0])
-
-        for name, (what, _) in _NOT_SIMULATED.items():
-            unsupported[what] += _in_service(name, sections.get(name, []))
-        upgrade = revisions.Upgrade(revision, sections)
-        unsupported["transformer impedance correction"] += upgrade.corrections
-        self.taps, self.notes = upgrade.taps, self.notes + upgrade.notes
-
-        defaults = Defaults(upgrade.revision, number(fields[1]) or 0.0)
-        header = ",".join(["0", fields[1], str(upgrade.revision), *fields[3:]])
-        self.lines = [(count, header), (count + 1, "title"), (count + 2, "title")]
-        names = revisions.sections(upgrade.revision)
-        names = names[names.index("BUS") : names.index("SWITCHED SHUNT") + 2]
-        for name, following in pairwise(names):
-            if name in _USED:
-                records = defaults.section(name, sections.get(name, []))
-                self.lines += [
-                    (k, _FORTRAN.sub(lambda m: m[1] or "E", text)) for k, text in records
-                ]
-            self.lines.append(
-                (self.lines[-1][0], f"0 / END OF {name} DATA, BEGIN {following} DATA")
-            )
-        self.lines.append((self.lines[-1][0], "Q"))
-
-    def _error(self, count: int, message: str) -> ValueError:
-        return ValueError(f"{self._path}, line {count}: {message}")
-
-    def _header(self, count: int, text: str) -> list[str]:
-        fields = fields_of(completed(text, ["0", "100"]))
-        if number(fields[0]) not in (0, 1) or not number(fields[1]):
-            raise self._error(
-                count,
-                "this is neither a PSS/E RAW header (0, base MVA, revision, ...) nor a "
-                "MATPOWER case",
-            )
-        if number(fields[0]):
-            self.notes.append(
-                "the header marks changes to another case (IC = 1); read as a whole one"
-            )
-        return fields
-
-    def _body(self, lines: list[Line]) -> list[Line]:
-        """Return the lines of data. A title that is spelled like the first bus is a bus too."""
-        data = [line for line in lines[_TITLES:] if line[1].strip(" \t,")[:1] not in ("", "/")]
-        titles = lines[:_TITLES]
-        while titles and data and _is_like(titles[-1][1], data[0][1]):
-            data.insert(0, titles.pop())
-        if len(titles) < len(lines[:_TITLES]):
-            self.notes.append(f"a title line is missing; line {data[0][0]} is read as a bus")
-        return data
-
-    def _revision(self, count: int, header: str, groups: list[list[Line]]) -> int:
-        stated = number(padded(header, 3)[2])
-        if not stated:
-            stated = revisions.guess(header, [group[:-1] for group in groups])
-            if stated is None:
-                raise self._error(count, "the header gives no revision; add it after the base MVA")
-            self.notes.append(f"the header gives no revision; read as revision {stated}")
-        if stated not in revisions.READ:
-            raise self._error(
-                count, f"the header gives revision {stated:g}; save the case as one of 29 to 36"
-            )
-        return int(stated)
-
-    def _named(self, revision: int, groups: list[list[Line]], last: int) -> dict[str, list[Line]]:
-        """Return the records of each section."""
-        sections: dict[str, list[Line]] = {}
-        names = iter(revisions.sections(revision))
-        for (*records, (count, end)), name in zip(groups, names, strict=False):
-            stated = _stated_section(end)
-            starts_with_bus = records and number(padded(records[0][1], 1)[0]) is not None
-            if name in _OPTIONAL and (starts_with_bus or stated not in (None, name)):
-                name = next(names)
-            if stated not in (None, name):
-                raise self._error(
-                    count,
-                    f"this ends the {stated} data, where revision {revision} has the {name} data. "
-                    "Every section, even an empty one, ends with one line that holds 0",
-                )
-            if not end and "SWITCHED SHUNT" not in sections:
-                raise self._error(
-                    last,
-                    f"the file ends in its {name} data. If it is complete, end it with a line "
-                    "that holds only Q",
-                )
-            sections[name] = records
-        return sections
+    _add_loads(case, rows)
+    _add_shunts(case, rows, solved)
+    for row in rows["BRANCH"] + rows["SYSTEM SWITCHING DEVICE"]:
+        _add_line(case, row)
+    base_kv = {row["I"]: row.get("BASKV", 0.0) for row in rows["BUS"]}
+    for row in sorted(rows["TRANSFORMER"], key=lambda row: id(row) in stars):
+        add_transformer(case, row, base_kv, stars.get(id(row)))
+    add_generators(case, rows["GENERATOR"], unsupported, solved=solved, psse=psse)
+    return case
 
 
-def _groups(lines: list[Line]) -> list[list[Line]]:
-    """Split the data into sections, each with the line that ends it: "" for the file's end."""
-    groups: list[list[Line]] = [[]]
-    for line in lines:
-        groups[-1].append(line)
-        if line[1].split("/")[0].strip(" \t,").upper() == "Q":
-            return groups
-        if _END_OF_SECTION.fullmatch(line[1]):
-            groups.append([])
-    groups[-1].append((0, ""))
-    return groups
+def _frequency(rows: list[Row], unsupported: Counter[str]) -> float | None:
+    """Return the first frequency that the header or a bus states."""
+    stated = [row for row in rows if row.get("BASFRQ")]
+    for row in stated:
+        if row["BASFRQ"] < 0:
+            raise row.error(f"BASFRQ is {row['BASFRQ']:g}; give the frequency in Hz")
+        unsupported["BASFRQ: bus with a frequency of its own"] += (
+            row["BASFRQ"] != stated[0]["BASFRQ"]
+        )
+    return stated[0]["BASFRQ"] if stated else None
 
 
-def _stated_section(end: str) -> str | None:
-    """Return the section that an end's comment names, if it is one that some revision has."""
-    stated = re.search(r"END OF (.*?) DATA", end.upper())
-    return stated[1] if stated and stated[1] in revisions.ALL_SECTIONS else None
+def _stars(transformers: list[Row], case: Case) -> Iterator[tuple[int, Row]]:
+    """Give each three-winding transformer a bus number, which no change of status moves."""
+    return enumerate((row for row in transformers if row["K"]), max(case.types, default=0) + 1)
 
 
-def _is_like(title: str, bus: str) -> bool:
-    """Say whether a line starts as a bus's record does: with numbers and a name in its places."""
-    own, other = fields_of(title)[:4], fields_of(bus)[:4]
-    kinds = [[field[:1] in "'\"" or number(field) is None for field in it] for it in (own, other)]
-    return len(own) == 4 and own[0].isdecimal() and int(own[0]) > 0 and kinds[0] == kinds[1]
+def _keep_in_service(
+    rows: dict[str, list[Row]], case: Case, unsupported: Counter[str]
+) -> dict[Terminal, bool]:
+    """Drop the equipment that is out of service, and say of each terminal whether it is in."""
+    terminals: dict[Terminal, bool] = {}
+    for name, kind in _KINDS.items():
+        kept = []
+        for row in rows[name]:
+            if kind == "B":  # a minus marks the metered end
+                row |= {end: abs(row[end]) for end in "IJK" if end in row}
+            buses = [row[end] for end in "IJK" if end in row and (end != "K" or row[end])]
+            energised = sum(case.energised(row, bus) for bus in buses)
+            on = bool(row.get("STAT", 1)) and energised >= min(len(buses), 2)
+            unit = row.get("CKT") or row.get("ID", "1")
+            own = [Terminal(bus, kind, frozenset(buses) - {bus}, unit) for bus in buses]
+            # PSS/E keeps only the last of two such records, and other programs keep both.
+            if own[0] in terminals and (on or terminals[own[0]]):
+                where = "-".join(map(str, buses))
+                unsupported[f"second {name.lower()} {where} with the same id {unit}"] += 1
+            terminals |= {it: on or terminals.get(it, False) for it in own}
+            kept += [row] * on
+        rows[name] = kept
+    return terminals
 
 
-def _in_service(section: str, records: list[Line]) -> int:
-    """How many pieces of equipment in a section that is not simulated are switched on."""
-    rows = [split_fields(text)[0] or [""] for _, text in records]
-    if "DC" in section or section == "GNE DEVICE":
-        # These take several lines, of which only the first starts with a name.
-        named = [row for row in rows if row[0][:1] in "'\"" or number(row[0]) is None]
-        rows = named or rows[::3]
-    status = _NOT_SIMULATED[section][1]
-    return sum(status is None or len(row) <= status or label(row[status]) != "0" for row in rows)
+def _check_thresholds(records: Records, case: Case, unsupported: Counter[str]) -> None:
+    """Count what a raised threshold makes PSS/E solve in another way."""
+    given, usual = records.thresholds, {field.name: field.default for field in THRESHOLDS}
+    unsupported["THRSHZ: line that it takes for one without impedance"] += sum(
+        row["R"] == 0 and usual["THRSHZ"] < abs(row["X"]) <= given["THRSHZ"]
+        for row in records.rows["BRANCH"]
+    )
+    unsupported["PQBRAK: load that it reduces at its saved voltage"] += sum(
+        usual["PQBRAK"] <= abs(case.voltages[row["I"]]) < given["PQBRAK"]
+        for row in records.rows["LOAD"]
+    )
+
+
+def _add_loads(case: Case, rows: dict[str, list[Row]]) -> None:
+    base, netted = case.base_mva, 0
+    for row in rows["BUS"]:
+        if (row.get("PL") or row.get("QL")) and case.energised(row, row["I"]):
+            case.loads.append(Load(row["I"], row["PL"] / base, row["QL"] / base))
+    for row in rows["LOAD"]:
+        # A positive YQ is a capacitor.
+        current, admittance = complex(row["IP"], row["IQ"]), complex(row["YP"], -row["YQ"])
+        generation = complex(row["DGENP"], row["DGENQ"]) if row.get("DGENM") else 0j
+        netted += bool(generation)
+        total = complex(row["PL"], row["QL"]) + current + admittance - generation
+        parts = {"current": current / base, "admittance": admittance / base}
+        case.loads.append(
+            Load(row["I"], total.real / base, total.imag / base, id=row["ID"], **parts)
+        )
+    if netted:
+        case.notes.append(f"loads whose distributed generation is netted with them: {netted}")
+
+
+def _add_shunts(case: Case, rows: dict[str, list[Row]], solved: bool) -> None:
+    for row in rows["BUS"] + rows["FIXED SHUNT"]:
+        case.add_shunt(row["I"], row.get("GL", 0.0), row.get("BL", 0.0))
+    for row in rows["SWITCHED SHUNT"]:
+        case.add_shunt(row["I"], 0.0, row["BINIT"])
+    if not solved and (free := sum(row["MODSW"] != 0 for row in rows["SWITCHED SHUNT"])):
+        case.notes.append(f"switched shunts kept at BINIT, although the file is not solved: {free}")
+
+
+def _add_line(case: Case, row: Row) -> None:
+    """Add a line, a switching device, or a transformer of a revision before 27."""
+    z, charging = complex(row.get("R", 0.0), row["X"]), row.get("B", 0.0)
+    if row.get("BP"):
+        case.notes.append(f"branch {row['I']}-{row['J']} is bypassed, and has no impedance")
+        z, charging = 0j, 0.0
+    tap = row.get("RATIO") or 1.0
+    near, far = (complex(row.get(f"G{end}", 0.0), row.get(f"B{end}", 0.0)) for end in "IJ")
+    # The file's shunt is at the bus, and ours is behind the tap.
+    shunts = {"from_shunt": near * tap**2, "to_shunt": far}
+    ratio = {"tap": tap, "shift": row.get("ANGLE", 0.0)}
+    case.add_branch(row, row["I"], row["J"], z, b=charging, circuit=row["CKT"], **ratio, **shunts)

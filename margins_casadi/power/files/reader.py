@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 
 from ..devices import Device, LoadModel
 from ..flow import power_flow
 from ..grid import Grid, Load
 from ..reactive import passed
+from .case import Case
 from .dialects import DIALECTS
 from .equipment import Equipment
-from .parsing import parse
+from .matpower import read_matpower
+from .raw import read_raw
 from .tables import Tables
+from .text import read_lines
+
+_USUAL_FREQUENCY = 60.0
 
 
 def read_grid(
@@ -28,6 +36,7 @@ def read_grid(
     dialect: str = "psse",
     skip: str | Iterable[str] = (),
     load_model: LoadModel | None = None,
+    frequency: float | None = None,
 ) -> Grid:
     """Read a grid from a PSS/E RAW or MATPOWER file and a PSS/E DYR file.
 
@@ -37,7 +46,7 @@ def read_grid(
     Parameters
     ----------
     network : path
-        A RAW file of revision 23 to 26 or 29 to 36, or a MATPOWER case. Needs the ``power`` extra.
+        A RAW file of revision 23 to 26 or 29 to 36, or a MATPOWER case.
     dynamics : path, optional
         A DYR file. Without one the generators have no devices.
     skip_unsupported : bool
@@ -51,6 +60,8 @@ def read_grid(
         DYR models to leave out, whether they can be simulated or not.
     load_model : LoadModel, optional
         The model of every load. Default: the DYR file's, or else an impedance.
+    frequency : float, optional
+        In Hz. Default: the file's, or else 60 with a note. It overrules the file's, with a note.
 
     Returns
     -------
@@ -66,11 +77,17 @@ def read_grid(
     skip = {name.strip().upper() for name in ([skip] if isinstance(skip, str) else skip)}
     if skip and dynamics is None:
         raise ValueError("skip names DYR models, but there is no DYR file; give one")
+    if frequency is not None and (
+        isinstance(frequency, bool)
+        or not (isinstance(frequency, Real) and 0 < frequency < math.inf)
+    ):
+        raise ValueError(f"frequency is {frequency!r}; give a positive number of Hz, such as 50")
 
     unsupported: Counter[str] = Counter()
-    data = parse(Path(network), unsupported)
+    case = _case(Path(network), unsupported, dialect)
+    frequency = _frequency(case, frequency)
     with _blamed(network):
-        tables = Tables(data, unsupported, holds=dialect == "psse")
+        tables = Tables(case, unsupported)
     generators, loads, notes = tables.generators, tables.loads, tables.notes
     source, skipped = Path(network).name, Counter[str]()
     if dynamics is not None:
@@ -102,7 +119,7 @@ def read_grid(
             loads=loads,
             shunts=tables.shunts,
             base_mva=tables.base_mva,
-            frequency=tables.frequency,
+            frequency=frequency,
             voltages=tables.voltages,
             notes=([f"skipped: {left_out}"] if left_out else []) + notes,
             torque_from_power=dialect == "psse",
@@ -112,6 +129,28 @@ def read_grid(
         if dialect == "andes":
             grid = _unlimited(grid)
         return grid if dynamics is None else _netted(grid)
+
+
+def _case(path: Path, unsupported: Counter[str], dialect: str) -> Case:
+    lines = read_lines(path)
+    if path.suffix.lower() == ".m" or any(re.match(r"\s*\w+\.bus\s*=", line) for line in lines):
+        return read_matpower(path, lines, unsupported)
+    return read_raw(path, lines, unsupported, psse=dialect == "psse")
+
+
+def _frequency(case: Case, given: float | None) -> float:
+    """Return the frequency, with a note if it is assumed, or overrules the file's."""
+    if given is None and case.frequency is None:
+        case.notes.append(
+            f"the file states no frequency, so {_USUAL_FREQUENCY:g} Hz is assumed; "
+            "set it with frequency= (--frequency)"
+        )
+    elif given is not None and case.frequency not in (None, given):
+        case.notes.append(
+            f"the frequency is {float(given):g} Hz as asked, although the file states "
+            f"{case.frequency:g} Hz"
+        )
+    return float(given or case.frequency or _USUAL_FREQUENCY)
 
 
 @contextmanager

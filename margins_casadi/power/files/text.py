@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import math
 import re
+from functools import lru_cache
 from pathlib import Path
 
 MAX_BYTES = 32 * 2**20
@@ -88,6 +89,7 @@ def label(field: str) -> str:
     return field.strip("'\"").strip().upper()
 
 
+@lru_cache(maxsize=4096)  # most fields of a large file repeat
 def number(field: str) -> float | None:
     """Return the finite number that a field spells, if it does."""
     match = _NUMBER.fullmatch(field.strip("'\" "))
