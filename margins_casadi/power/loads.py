@@ -96,18 +96,19 @@ class RecoveringLoad(LoadModel):
 
 @dataclass(frozen=True, kw_only=True)
 class IEEL(LoadModel):
-    """The IEEE load model: ``P = P0 (a1 v ** n1 + a2 v ** n2 + a3 v ** n3) (1 + a7 df)``.
+    """The IEEE load model: ``P = P0 (1 + a7 df) f(V) / f(V0)``.
 
-    Here v = V / V0, and df is the deviation of the bus's frequency. Q has the same form.
+    Here ``f(V) = a1 V ** n1 + a2 V ** n2 + a3 V ** n3`` with V per unit, and df is the deviation
+    of the bus's frequency. Q has the same form.
 
     Parameters
     ----------
     a1, a2, a3, n1, n2, n3, a7 : float
-        The shares of P, which are scaled to a sum of 1, their exponents, and the gain on df.
+        The parts of P at a voltage of 1, their exponents, and the gain on df.
     a4, a5, a6, n4, n5, n6, a8 : float
         Those of Q.
     floor : float
-        Below this v the load is an impedance.
+        Below this V / V0 the load is an impedance.
     """
 
     a1: float
@@ -135,10 +136,12 @@ class IEEL(LoadModel):
 
     def admittance(self, blocks: Blocks, voltage: Signal) -> tuple[Signal, Signal]:
         """Return the relative conductance and susceptance."""
+        rest = blocks.initial("rest_voltage", blocks.terminal.voltage())
 
         def mixed(*terms: tuple[Signal, Signal]) -> Signal:
-            total = sum(a * _power_law(blocks, voltage, n, self.floor) for a, n in terms)
-            return total / sum(a for a, _ in terms)
+            at_rest = [(a * rest**n, n) for a, n in terms]
+            total = sum(a * _power_law(blocks, voltage, n, self.floor) for a, n in at_rest)
+            return total / sum(a for a, _ in at_rest)
 
         active = mixed((self.a1, self.n1), (self.a2, self.n2), (self.a3, self.n3))
         reactive = mixed((self.a4, self.n4), (self.a5, self.n5), (self.a6, self.n6))

@@ -70,9 +70,9 @@ def assert_critical(problem, time, tolerance):
     assert mc.simulate(problem, [time + tolerance], integrator=QUICK).outcome == "lost"
 
 
-def isolate(run, rest, width=0.01):
+def isolate(run, rest, width=0.01, widens=False):
     """One device as Functions of (states, input): its rates and its output; and its start."""
-    numbers = Sheet(width)
+    numbers = Sheet(width, widens=widens)
     run(power.Blocks(numbers, "device"), rest)
     sheet, u = numbers.for_symbols(), ca.SX.sym("u")
     output = run(power.Blocks(sheet, "device"), u)

@@ -2,12 +2,13 @@
 
 import csv
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pytest
-from power_cases import QUICK, isolate
+from power_cases import QUICK, isolate, one_machine
 from power_cases import response as transfer
 from scipy.integrate import solve_ivp
 
@@ -235,6 +236,52 @@ def test_a_curved_valve_and_a_dead_band_set_the_steady_power(read):
     assert settled(0.9995) == pytest.approx(0.55, abs=1e-5)
     assert settled(0.994) == pytest.approx(0.55 + 1.25 * 20 * 0.005, abs=1e-5)
     assert settled(0.984) == pytest.approx(0.8 + 0.5 * 0.1, abs=1e-5)
+
+
+def test_a_valves_curve_goes_on_beyond_its_last_point(read):
+    governor = read(UNITS[4], base=140).generators[1].governor
+    function, start = isolate(lambda blocks, w: governor.torque(blocks, w, 1.05), 1.0, widens=True)
+    # The last segment rises by 0.5 to (1, 1).
+    assert start[0] == pytest.approx(1.1)
+    assert function(start, 1.0)[0].full()[-1, 0] == pytest.approx(1.05)
+
+
+def test_a_pilot_valve_does_not_wind_up(read):
+    governor = read(UNITS[8], base=140).generators[1].governor
+    function, start = isolate(lambda blocks, w: governor.torque(blocks, w, 0.55), 1.0)
+
+    def after(x, speed, time):
+        def rates(_, x):
+            return function(x, speed)[0].full()[:-1, 0]
+
+        return solve_ivp(rates, (0, time), x, "LSODA", rtol=1e-8, atol=1e-10).y[:, -1]
+
+    def gate_speed(x):
+        return float(function(x, 1.0)[0][0])
+
+    # The error asks for 1 pu/s, far beyond UO. Once it is gone, the gate slows with TP = 0.05 s.
+    opening = after(start, 0.8, 0.1)
+    assert gate_speed(opening) == pytest.approx(0.15, abs=1e-3)
+    assert gate_speed(after(opening, 1.0, 0.05)) < 0.15 / np.e
+
+
+def test_the_ieee_load_is_a_polynomial_in_the_voltage_itself():
+    zero = dict.fromkeys(["a2", "a5", "a7", "a8", "n2", "n3", "n5", "n6"], 0)
+    model = power.IEEL(a1=0.4, n1=2, a3=0.6, a4=0.4, n4=2, a6=0.6, **zero)
+    constant = power.VoltageDependentLoad(alpha=0, beta=0)
+    whole = [power.Load(2, 1.0, 1.0, admittance=0.4 + 0.4j, model=model)]
+    parts = [
+        power.Load(2, 0.4, 0.4, admittance=0.4 + 0.4j),
+        power.Load(2, 0.6, 0.6, id="2", model=constant),
+    ]
+
+    def end(loads):
+        grid = replace(one_machine(power.Classical(H=4.0, Xd1=0.3)), loads=loads)
+        assert abs(power.power_flow(grid).voltages[2]) < 0.96
+        problem = power.fault_problem(grid, power.Fault(2, 0.2, reactance=1.0), horizon=0.3)
+        return mc.simulate(problem, integrator=mc.Integrator(rtol=1e-9)).x[-1]
+
+    assert end(whole) == pytest.approx(end(parts), abs=1e-6)
 
 
 def test_a_rectifier_has_the_three_modes_of_the_standard():

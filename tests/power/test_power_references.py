@@ -70,6 +70,7 @@ def test_equal_area_criterion_with_an_infinite_bus():
         (NPCC, 30, None, 0.2075, 0.0005 / 0.2075),
         # With a step of 1/240 s.
         (IEEE14, 4, None, 0.525, 0.01),
+        (IEEE14, 2, None, 0.3441, 0.003),  # at the terminals of an EXST1
         ((WECC[0], "wecc/wecc_full.dyr"), 4, None, 0.0982, 0.015),
     ],
 )

@@ -56,6 +56,9 @@ class EXST1(_Static):
     KF: float
     TF: float
 
+    #: Whether the output's limits are multiplied by the terminal voltage.
+    bus_fed: ClassVar[bool] = True
+
     def field(
         self, blocks: Blocks, voltage: Signal, speed: Signal, signal: Signal, rest: float
     ) -> Signal:
@@ -68,7 +71,8 @@ class EXST1(_Static):
         error = blocks.lead_lag("lead_lag", error, self.TC, self.TB)
         blocks.follow("regulator", self.KA * error, with_state(self.TA))
         drop = self.KC * blocks.terminal.field_current
-        limits = voltage * self.VRMIN - drop, voltage * self.VRMAX - drop
+        supply = voltage if self.bus_fed else 1.0
+        limits = supply * self.VRMIN - drop, supply * self.VRMAX - drop
         return blocks.clip("field", regulator, *limits)
 
 

@@ -55,6 +55,13 @@ class IEEEX1(exciters.IEEEX1):
     rheostat = exciters.IEEET1.rheostat
 
 
+@dataclass(frozen=True, kw_only=True)
+class EXST1(exciters.EXST1):
+    """ANDES' EXST1: a fault at its terminals does not lower its ceiling."""
+
+    bus_fed = False
+
+
 def psse(model: str, c: Constants, bases: Bases) -> type[Device]:
     """Read a record as PSS/E defines it."""
     if model in _COMMUTATORS and c["VRMAX"] == 0:
@@ -84,6 +91,7 @@ def andes(model: str, c: Constants, bases: Bases) -> type[Device]:
             c["TR"] = 0.0
         case "EXST1":
             c |= {"VRMAX": _UNLIMITED, "VRMIN": -_UNLIMITED, "KC": 0.0}
+            return EXST1
         case "ESAC1A":
             c |= {"VRMAX": _UNLIMITED, "VRMIN": -_UNLIMITED, "KF": 0.0}
         # It takes the constants below on the grid's base.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ..blocks import Blocks, Signal
+from ..blocks import Blocks, Signal, is_zero
 from ..devices import Governor
 
 # The head is that of a gate no narrower than this, so that it stays finite.
@@ -73,7 +73,7 @@ class IEEEG3(Governor):
     TG, TP : float
         The time constants of the gate's servo and of its pilot valve.
     UO, UC, PMAX, PMIN : float
-        The gate's fastest opening and closing (negative), and its limits.
+        The gate's fastest opening and closing (negative), and its limits. None winds up.
     sigma, delta, TR : float
         Permanent droop, temporary droop, and its reset time.
     TW, a11, a13, a21, a23 : float
@@ -103,7 +103,10 @@ class IEEEG3(Governor):
         gate = blocks.state("gate", rest / self.a23)
         droop = self.sigma * gate + self.delta * blocks.washout("dashpot", gate, self.TR)
         error = blocks.set_point("reference", droop) - (speed - 1) - droop
-        rate = blocks.clip("rate", blocks.lag("pilot", error / self.TG, self.TP), self.UC, self.UO)
+        if is_zero(self.TP):
+            rate = blocks.clip("rate", error / self.TG, self.UC, self.UO)
+        else:
+            rate = blocks.lag("pilot", error / self.TG, self.TP, (self.UC, self.UO))
         blocks.integrate("gate", rate, self.PMIN, self.PMAX)
         lead = (self.a11 - self.a13 * self.a21 / self.a23) * self.TW
         return self.a23 * blocks.lead_lag("water", gate, lead, self.a11 * self.TW)

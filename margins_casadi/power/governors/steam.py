@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
+import casadi as ca
+
 from ..blocks import Blocks, Limits, Signal, is_zero
 from ..devices import Governor
 
@@ -163,7 +165,8 @@ class WSIEG1(IEEEG1):
     DB1 : float
         Half the width of the dead band on the speed.
     GV1, PGV1, ..., GV5, PGV5 : float
-        The steam at five positions of the valve. With all zero, the two are equal.
+        The steam at five positions of the valve, extrapolated linearly beyond the last.
+        With all zero, the two are equal.
     IBLOCK : int
         A limit of zero stands for the valve's position at rest: PMIN (1), PMAX (2), or both (3).
     """
@@ -186,7 +189,8 @@ class WSIEG1(IEEEG1):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if any(a >= c or b >= d for (a, b), (c, d) in pairwise(self._curve())):
+        curve = self._curve()
+        if len(curve) == 1 or any(a >= c or b >= d for (a, b), (c, d) in pairwise(curve)):
             raise ValueError("WSIEG1: the points (GV, PGV) do not rise; correct them")
 
     def _curve(self) -> list[tuple[float, float]]:
@@ -199,7 +203,7 @@ class WSIEG1(IEEEG1):
         """Return the mechanical torque."""
         curve, start = self._curve(), rest / (self.K1 + self.K3 + self.K5 + self.K7)
         if curve:
-            start = blocks.table(start, [(steam, position) for position, steam in curve])
+            start = _extrapolated(blocks, start, [(steam, position) for position, steam in curve])
         lower, upper = self.PMIN, self.PMAX
         blocked = [is_zero(lower) and self.IBLOCK in (1, 3), is_zero(upper) and self.IBLOCK >= 2]
         slip = blocks.dead_band("dead_band", speed - 1, -self.DB1, self.DB1)
@@ -209,4 +213,11 @@ class WSIEG1(IEEEG1):
         valve = self._valve(blocks, slip, start, (lower, upper))
         if any(blocked):
             blocks.hold(valve - stop)
-        return self._turbine(blocks, blocks.table(valve, curve) if curve else valve)
+        return self._turbine(blocks, _extrapolated(blocks, valve, curve) if curve else valve)
+
+
+def _extrapolated(blocks: Blocks, signal: Signal, points: list[tuple[float, float]]) -> Signal:
+    """Interpolate between `points`, and continue the first and the last segment beyond them."""
+    first, last = ((y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in (points[:2], points[-2:]))
+    below, above = ca.fmin(signal - points[0][0], 0.0), ca.fmax(signal - points[-1][0], 0.0)
+    return blocks.table(signal, points) + first * below + last * above
