@@ -4,21 +4,21 @@ The times are those of the last release on a corrected file, with torque not div
 Equal areas give 135.4 ms for the plain files.
 """
 
+import json
+import math
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
-from power_cases import assert_critical
+from power_cases import GRIDS, assert_critical
 
 from margins_casadi import power
 from margins_casadi.cli import main
 
-FOLDER = Path(__file__).parent / "grids"
 PLAIN = "smib_classical.dyr"
 
 
 def read(network="smib.raw", dynamics=PLAIN, **options):
-    return power.read_grid(FOLDER / network, FOLDER / dynamics, **options)
+    return power.read_grid(GRIDS / network, GRIDS / dynamics, **options)
 
 
 def problem_of(grid):
@@ -115,7 +115,74 @@ def test_a_machine_that_swings_needs_its_reactance(tmp_path):
     ],
 )
 def test_the_command_speaks_of_seconds_options_and_notes(capsys, dynamics, options, status, said):
-    files = [str(FOLDER / name) for name in ("smib.raw", dynamics)]
+    files = [str(GRIDS / name) for name in ("smib.raw", dynamics)]
     assert main(["cct", *files, "--bus", "2", *options.split()]) == status
     printed = "".join(capsys.readouterr())
     assert all(words in printed for words in said) and "distance" not in printed
+
+
+@pytest.mark.parametrize(
+    ("network", "dynamics", "time"),
+    [
+        ("block_comment.m", "smib_genrou.dyr", 110.1),
+        ("table_twice.m", "smib_genrou.dyr", 110.1),
+        ("wmod_3.raw", PLAIN, 169.3),
+        ("ireg_swing.raw", PLAIN, 191.2),
+    ],
+)
+def test_a_file_has_the_time_of_a_plain_one_with_its_meaning(network, dynamics, time):
+    problem = power.fault_problem(read(network, dynamics), power.Fault(2, 0.05), relative=False)
+    assert_critical(problem, 1e-3 * time, 1.5e-4)
+
+
+def test_an_open_breaker_is_refused(capsys):
+    files = [str(GRIDS / f"breaker_open.{kind}") for kind in ("raw", "dyr")]
+    assert main(["cct", *files, "--bus", "2"]) == 2
+    assert "open substation breaker" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("network", "given", "frequency", "note"),
+    [
+        ("smib.m", None, 60, "no frequency, so 60 Hz is assumed; set it with frequency="),
+        ("smib.m", 50, 50, ""),
+        ("smib.raw", None, 60, ""),
+        ("smib.raw", 60, 60, ""),
+        ("smib.raw", 50, 50, "50 Hz as asked, although the file states 60 Hz"),
+    ],
+)
+def test_a_frequency_is_stated_or_noted(network, given, frequency, note):
+    grid = power.read_grid(GRIDS / network, frequency=given)
+    assert grid.frequency == frequency
+    assert note in "".join(grid.notes) and bool(note) == bool(grid.notes)
+
+
+@pytest.mark.parametrize("frequency", [0, -50, math.nan, math.inf, "50", True])
+def test_a_frequency_must_be_a_positive_number(frequency):
+    with pytest.raises(ValueError, match="give a positive number of Hz"):
+        read(frequency=frequency)
+
+
+def test_an_undamped_swing_takes_time_as_the_inverse_root_of_the_frequency(capsys):
+    words = ["cct", str(GRIDS / "smib.raw"), str(GRIDS / PLAIN), "--bus", "2", "--trip", "2-3-1"]
+    assert main([*words, "--frequency", "50", "--tol", "1e-3", "--json"]) == 0
+    time = json.loads(capsys.readouterr().out)["cct"]
+    assert time == pytest.approx(0.1354 * math.sqrt(60 / 50), abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "violation"),
+    [
+        ("", "", "Xl exceeds Xd2"),
+        ("0.22 0.25", "0.35 0.25", "Xd2 exceeds Xd1"),
+        ("1.8 1.7 0.3 0.5 0.22 0.25", "1.8 0.4 0.3 0.5 0.22 0.2", "Xq1 exceeds Xq"),
+        ("0.25 0.1 0.4", "-0.1 0.1 0.4", "Xl is negative"),
+        ("0.25 0.1 0.4", "0.2 0.1 0.09", "S10 exceeds S12"),
+    ],
+)
+def test_constants_that_cannot_be_physical_are_noted(tmp_path, old, new, violation):
+    text = (GRIDS / "leakage_too_large.dyr").read_text()
+    (tmp_path / "grid.dyr").write_text(text.replace(old, new))
+    (note,) = read(dynamics=tmp_path / "grid.dyr").notes
+    assert "cannot be physical" in note and note.endswith(f"{violation} in gen1")
+    assert read(dynamics="smib_genrou.dyr").notes == ()

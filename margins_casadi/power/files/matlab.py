@@ -21,6 +21,7 @@ _ASSIGNMENT = re.compile(
     r"([A-Za-z]\w*)(?:\s*\.\s*([A-Za-z]\w*))?((?:\.\w+)*)\s*([({][^=]*)?=(.+)", re.ASCII | re.S
 )
 _FUNCTION = re.compile(r"function\s*\[?\s*(\w+)\s*\]?\s*=\s*[\w.-]+\s*(\([^)]*\))?")
+_ENDS = ("end", "endfunction")
 # Takes the place of the line end after "...", so that lines can still be counted.
 _CONTINUED = "\v"
 _CURE = "MATLAB code is not run; write the case out with MATPOWER's savecase"
@@ -75,12 +76,18 @@ def returned_fields(path: Path, lines: Sequence[str]) -> dict[str, Value]:
     """Return the fields of the struct that a file's function returns, or of a script's ``mpc``."""
     fields: dict[str, Value] = {}
     struct, in_function, ended = "mpc", False, False
-    for index, (count, text) in enumerate(_statements(path, _uncommented(path, lines))):
+    statements = _statements(path, _uncommented(path, lines))
+    for index, (count, text) in enumerate(statements):
         if index == 0 and (head := _FUNCTION.fullmatch(text)):
             struct, in_function = head[1], True
-        elif (text == "return" and not ended) or (index and re.match(r"function\b", text)):
-            break  # what follows is not reached, since no statement that is read calls anything
-        elif text in ("end", "endfunction") and in_function and not ended:
+        elif text == "return" and not ended:
+            break
+        elif index and re.match(r"function\b", text):
+            # No statement that is read calls it. But the case may go on after a nested function.
+            if not ended and any(later in _ENDS for _, later in statements):
+                raise ValueError(f"{path}, line {count}: this function may be nested, and {_CURE}")
+            break
+        elif text in _ENDS and in_function and not ended:
             ended = True
         else:
             found = None if ended else _ASSIGNMENT.fullmatch(text)
@@ -105,10 +112,12 @@ def _is_plain(assignment: re.Match[str], struct: str) -> bool:
 
 def _uncommented(path: Path, lines: Sequence[str]) -> str:
     """Return the code. A block comment's marks stand alone on their lines, and may be nested."""
-    code, opened = [], []
+    code, opened, signs = [], list[int](), "%#"
     for count, line in enumerate(lines, start=1):
         mark = line.strip()
-        if mark in ("%{", "#{"):
+        if not opened:  # Octave's marks are plain text within a block of MATLAB's
+            signs = "%" if mark == "%{" else "%#"
+        if mark[1:] == "{" and mark[0] in signs:
             opened.append(count)
         if opened or mark.startswith(("%", "#")):
             # A line of comment does not end a row that is being continued.
@@ -116,7 +125,7 @@ def _uncommented(path: Path, lines: Sequence[str]) -> str:
         else:
             kept = _COMMENT.sub(lambda it: it[1] or (_CONTINUED if it[2] else ""), line)
             code.append(kept if kept.endswith(_CONTINUED) else f"{kept}\n")
-        if opened and mark in ("%}", "#}"):
+        if opened and mark[1:] == "}" and mark[0] in signs:
             opened.pop()
     if opened:
         raise ValueError(

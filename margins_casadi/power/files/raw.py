@@ -87,8 +87,10 @@ def _keep_in_service(
             own = [Terminal(bus, kind, frozenset(buses) - {bus}, unit) for bus in buses]
             # PSS/E keeps only the last of two such records, and other programs keep both.
             if own[0] in terminals and (on or terminals[own[0]]):
-                where = "-".join(map(str, buses))
-                unsupported[f"second {name.lower()} {where} with the same id {unit}"] += 1
+                what = f"second {name.lower()} at {'-'.join(map(str, buses))} with the id {unit}"
+                if name in ("LOAD", "GENERATOR"):  # the DYR file could not tell them apart
+                    raise row.error(f"this is a {what}; give each its own")
+                unsupported[what] += 1
             terminals |= {it: on or terminals.get(it, False) for it in own}
             kept += [row] * on
         rows[name] = kept

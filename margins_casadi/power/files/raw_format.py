@@ -37,21 +37,27 @@ _DISPATCH = "serves scaling or dispatch; the schedule stays as it was saved"
 _NODE = "a node of a bus, all of whose nodes have one voltage"
 _START = "only a starting value, which is taken from the buses"
 _CORRECTION = "transformer impedance correction"
+_TYPE = "the bus has a generator, is named by an IREG, or is isolated"
+_TWICE = "two records at one bus have the same"
+_SPLITS = "it splits a bus, or joins two"
 _OWNERS = inert(_numbered("O F", 4), _LABEL)
 _NAME = "NAME=''"
 
 HEADER = (
-    *used("IC=0|1 SBASE=100.0 REV=0"),
+    *used("IC=0|1 SBASE=100.0"),
+    *used("REV=0", when="the revisions differ in the file's records"),
     *inert("XFRRAT NXFRAT", _RATING),
     *used("BASFRQ=0.0"),
 )
 #: The keywords of the system-wide data. All set PSS/E's solvers, or name ratings.
 KEYWORDS = ("GENERAL", "GAUSS", "NEWTON", "ADJUST", "TYSL", "SOLVER", "RATING", "SWDRATNAM")
-#: The settings among them that change a solution, once they pass an impedance or a voltage.
-THRESHOLDS = used("THRSHZ=0.0001 PQBRAK=0.7")
+#: The settings among them that can change a solution.
+THRESHOLDS = used("THRSHZ=0.0001 PQBRAK=0.7", when="it passes a line's X or a load's VM")
 
 _BUS_23 = (
-    *used("I IDE=1|2|3|4 PL=0.0 QL=0.0 GL=0.0 BL=0.0"),
+    *used("I"),
+    *used("IDE=1|2|3|4", when=_TYPE),
+    *used("PL=0.0 QL=0.0 GL=0.0 BL=0.0"),
     *inert("AREA", _LABEL),
     *used("VM=1.0 VA=0.0"),
     *inert(f"{_NAME} BASKV ZONE", _LABEL),
@@ -60,8 +66,8 @@ _BUS = (
     *used("I"),
     *inert(_NAME, _LABEL),
     *inert("BASKV", _LABEL, _until(26)),
-    *used("BASKV=0.0", _since(29)),
-    *used("IDE=1|2|3|4"),
+    *used("BASKV=0.0", _since(29), when="a transformer gives its winding's voltage in kV"),
+    *used("IDE=1|2|3|4", when=_TYPE),
     *used("GL=0.0 BL=0.0", _until(30)),
     *inert("AREA ZONE", _LABEL),
     *inert("OWNER", _LABEL, _since(31)),
@@ -76,22 +82,36 @@ _LOAD = (
     *used("PL=0.0 QL=0.0 IP=0.0 IQ=0.0 YP=0.0 YQ=0.0"),
     *inert("OWNER", _LABEL),
     *inert("SCALE INTRPT", _DISPATCH),
-    *used("DGENP=0.0 DGENQ=0.0 DGENM=0|1", _since(34)),
+    *used("DGENP=0.0 DGENQ=0.0", _since(34), when="DGENM is 1"),
+    *used("DGENM=0|1", _since(34), when="DGENP or DGENQ is not 0"),
     *inert("LOADTYPE=''", _LABEL, _since(34)),
     *inert(_NAME, _LABEL, _since(36)),
 )
-_FIXED_SHUNT = (*used("I ID='1' STAT=1|0 GL=0.0 BL=0.0"), *inert(_NAME, _LABEL, _since(36)))
+_FIXED_SHUNT = (
+    *used("I"),
+    *used("ID='1'", when=_TWICE),
+    *used("STAT=1|0 GL=0.0 BL=0.0"),
+    *inert(_NAME, _LABEL, _since(36)),
+)
 _GENERATOR = (
-    *used("I ID='1' PG=0.0 QG=0.0 QT=9999.0 QB=-9999.0 VS=1.0 IREG=0"),
+    *used("I ID='1' PG=0.0"),
+    *used("QG=0.0", when="WMOD is not 3, and the file is solved or RMPCT does not count"),
+    *used("QT=9999.0 QB=-9999.0", when="WMOD is not 2 or 3"),
+    *used("VS=1.0", when="the unit holds a voltage"),
+    *used("IREG=0", when="it names a bus of type 1 or 2"),
     *inert("NREG", _NODE, _since(35)),
-    *used("MBASE=* ZR=0.0 ZX=1.0"),
+    *used("MBASE=*"),
+    *used("ZR=0.0", when="the unit has a machine"),
+    *used("ZX=1.0", when="the machine is GENCLS; the others have their reactances in the DYR file"),
     *unsupported("RT=0.0 XT=0.0", "step-up transformer inside a generator record"),
     *inert("GTAP", "counts only with RT or XT, which are refused"),
-    *used("STAT=1|0 RMPCT=100.0"),
+    *used("STAT=1|0"),
+    *used("RMPCT=100.0", when="units at several buses hold one voltage"),
     *inert("PT PB", _RATING),
     *inert("BASLOD", _DISPATCH, _since(35)),
     *_OWNERS,
-    *used("WMOD=0|1|2|3|4 WPF=1.0"),
+    *used("WMOD=0|1|2|3|4", when="it is 2 or more; 0 and 1 both take QT and QB"),
+    *used("WPF=1.0", when="WMOD is 2 or 3"),
     *inert("SOURCE", "the kind of plant, which its DYR records give", _STEPS),
     *inert("NREG", _NODE, range(34, 35)),
     *inert("DROOPNAME=''", "counts only with a droop control, which is refused", _since(36)),
@@ -113,7 +133,7 @@ _SWITCH = (
     *used("I J CKT='1' X=0.0001"),
     *inert(_numbered("RATE", 12), _RATING, _until(35)),
     *inert("RSETNAM=''", _RATING, _since(36)),
-    *used("STAT=1|0|2"),
+    *used("STAT=1|0|2", when="it is 0; the others are both closed"),
     *inert(f"NSTAT MET STYPE {_NAME}", _LABEL),
 )
 _ADJUSTMENT = (
@@ -122,7 +142,9 @@ _ADJUSTMENT = (
     *inert("CNTRL CR CX", _CONTROL),
 )
 _TRANSFORMER = (
-    *used("I J K=0 CKT='1' CW=1|2|3|0 CZ=1|2|3|0 CM=1|2|0 MAG1=0.0 MAG2=0.0"),
+    *used("I J K=0 CKT='1'"),
+    *used("CW=1|2|3|0 CZ=1|2|3|0 CM=1|2|0", when="its units differ for the record's values"),
+    *used("MAG1=0.0 MAG2=0.0"),
     *inert(f"NMETR {_NAME}", _LABEL),
     *used("STAT=1|0|2|3|4"),
     *_OWNERS,
@@ -132,12 +154,17 @@ _TRANSFORMER = (
 
 
 def _impedance(pair: str) -> list[Field]:
-    return used(f"R{pair}=0.0 X{pair}=? SBASE{pair}=*")
+    return used(f"R{pair}=0.0 X{pair}=?") + used(f"SBASE{pair}=*", when="CZ or CM is not 1")
+
+
+def _ratio(k: int) -> list[Field]:
+    return used(f"WINDV{k}=*") + used(f"NOMV{k}=0.0", when="CW is 3, or CM is 2 at winding 1")
 
 
 def _winding(k: int) -> tuple[Field, ...]:
     return (
-        *used(f"WINDV{k}=* NOMV{k}=0.0 ANG{k}=0.0"),
+        *_ratio(k),
+        *used(f"ANG{k}=0.0"),
         *inert(f"RATA{k} RATB{k} RATC{k}", _RATING, _until(33)),
         *inert(_numbered(f"RATE{k}-", 12), _RATING, _since(34)),
         *inert(f"COD{k} CONT{k}", _CONTROL),
@@ -151,8 +178,8 @@ def _winding(k: int) -> tuple[Field, ...]:
 
 _SWITCHED_SHUNT = (
     *used("I"),
-    *used("ID='1'", _since(35)),
-    *used("MODSW=1"),
+    *used("ID='1'", _since(35), when=_TWICE),
+    *used("MODSW=1", when="the file is not solved, for a note unless it is 0"),
     *inert("ADJM", _CONTROL, _since(32)),
     *used("STAT=1|0", _since(32)),
     *inert("VSWHI VSWLO SWREG", _CONTROL),
@@ -175,7 +202,7 @@ _RECORDS: dict[str, Sequence[Sequence[Field]]] = {
     "BRANCH": [_BRANCH],
     "SYSTEM SWITCHING DEVICE": [_SWITCH],
     "TRANSFORMER ADJUSTMENT": [_ADJUSTMENT],
-    "TRANSFORMER": [_TRANSFORMER, _impedance("1-2"), _winding(1), used("WINDV2=* NOMV2=0.0")],
+    "TRANSFORMER": [_TRANSFORMER, _impedance("1-2"), _winding(1), _ratio(2)],
     "THREE-WINDING TRANSFORMER": [
         _TRANSFORMER,
         [
@@ -189,13 +216,18 @@ _RECORDS: dict[str, Sequence[Sequence[Field]]] = {
     "SWITCHED SHUNT": [_SWITCHED_SHUNT],
     "SUBSTATION": [inert(f"IS {_NAME} LATI LONG SRG", _LABEL)],
     "SUBSTATION NODE": [
-        [*used("NI"), *inert(_NAME, _LABEL), *used("I STATUS=1|0"), *inert("VM VA", _START)]
+        [
+            *used("NI"),
+            *inert(_NAME, _LABEL),
+            *used("I STATUS=1|0", when=_SPLITS),
+            *inert("VM VA", _START),
+        ]
     ],
     "SUBSTATION SWITCHING DEVICE": [
         [
-            *used("NI NJ"),
+            *used("NI NJ", when=_SPLITS),
             *inert(f"CKT='' {_NAME} TYPE", _LABEL),
-            *used("STATUS=1|0|2"),
+            *used("STATUS=1|0|2", when=_SPLITS),
             *inert("NSTAT", _LABEL),
             *inert("X", "it lies within one bus, which has one voltage"),
             *inert("RATE1 RATE2 RATE3", _RATING, _until(35)),
@@ -203,7 +235,7 @@ _RECORDS: dict[str, Sequence[Sequence[Field]]] = {
         ]
     ],
     # The equipment's other buses, if it has any, and then its id.
-    "SUBSTATION TERMINAL": [used("I NI TYPE='' KEY1='' KEY2='' KEY3=''")],
+    "SUBSTATION TERMINAL": [used("I NI TYPE='' KEY1='' KEY2='' KEY3=''", when=_SPLITS)],
 }
 
 

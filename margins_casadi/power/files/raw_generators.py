@@ -22,7 +22,8 @@ def add_generators(
 ) -> None:
     """Add the generators in service. Unless read as `psse` does, each holds its voltage."""
     regulating = {row["I"] for row in rows if row["WMOD"] != _PF_OUTPUT}
-    units, percents, limited = [], dict[int, float](), []
+    units, percents, limited = [], dict[str, float](), []
+    targets: dict[int, int] = {}
     for row in rows:
         bus, swing = row["I"], case.types[row["I"]] is BusType.SWING
         if case.types[bus] is BusType.LOAD:
@@ -33,6 +34,10 @@ def add_generators(
         target = _target(case, row)
         # Some unit must hold a swing bus's voltage.
         fixed = psse and row["WMOD"] == _PF_OUTPUT and (not swing or bus in regulating)
+        if not fixed and targets.setdefault(bus, target) != target:
+            # The reactive power of one bus cannot hold two voltages.
+            unsupported[f"IREG: units at bus {bus} that regulate different buses"] += 1
+            target = targets[bus]
         error = abs(case.voltages[target]) - row["VS"]
         pressed = abs(output - (most if error < 0 else least)) < _AT_LIMIT
         at_limit = psse and solved and not (swing or fixed) and pressed
@@ -50,8 +55,7 @@ def add_generators(
             )
         units.append(unit)
         limited += [unit.name] * at_limit
-        if unit.voltage is not None:
-            percents.setdefault(bus, row["RMPCT"])
+        percents[unit.name] = row["RMPCT"]
     if limited:
         case.notes.append(f"held at a reactive limit, as in the file: {', '.join(limited)}")
     case.generators = _shared(units, percents, solved, unsupported)
@@ -80,12 +84,14 @@ def _target(case: Case, row: Row) -> int:
             f"IREG at bus {bus} is the unknown bus {remote}; it holds its own voltage"
         )
         return bus
-    valid = case.types.get(remote) in (BusType.LOAD, BusType.GENERATOR)
-    return remote if valid and case.types[bus] is not BusType.SWING else bus
+    if remote not in (0, bus) and case.types[bus] is BusType.SWING:
+        case.notes.append(f"IREG at the swing bus {bus} is not 0; it holds its own voltage")
+        return bus
+    return remote if case.types.get(remote) in (BusType.LOAD, BusType.GENERATOR) else bus
 
 
 def _shared(
-    units: list[Generator], percents: dict[int, float], solved: bool, unsupported: Counter[str]
+    units: list[Generator], percents: dict[str, float], solved: bool, unsupported: Counter[str]
 ) -> list[Generator]:
     """Let the plants that hold one bus share its reactive power by their RMPCT."""
     plants: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
@@ -97,10 +103,10 @@ def _shared(
         bases = plants[regulated(unit)]
         if unit.voltage is None or len(bases) < 2:
             return unit
-        if min(percents[bus] for bus in bases) <= 0:
+        if percents[unit.name] <= 0:
             unsupported["RMPCT: plant without a positive share of a bus's regulation"] += 1
             return unit
-        share = percents[unit.bus] / 100 * (unit.base_mva or 0.0) / bases[unit.bus]
+        share = percents[unit.name] / 100 * (unit.base_mva or 0.0) / bases[unit.bus]
         # A solved file has shared its reactive power already; another's QG means nothing.
         return replace(unit, q_share=share, q=unit.q if solved else 0.0)
 

@@ -14,6 +14,8 @@ from .schema import Role, Row
 from .text import label, number
 
 _QUOTES = ("'", '"')
+# The fields of a full branch record from BP on: then MET, LEN and four owners with their shares.
+_WITH_BYPASS = 11
 
 
 class Substation(NamedTuple):
@@ -112,7 +114,8 @@ def _as_written(section: str, revision: int, lines: Sequence[Line]) -> int:
         # BP is mostly 0, is followed by the metered end, and makes the count of fields odd.
         tails = [fields_of(text)[24:] for _, text in lines]
         shows = any(tail[:1] == ["0"] or (len(tail) > 1 and len(tail) % 2) for tail in tails)
-        return 36 if shows and all(it[1] in ("", "1", "2") for it in tails if it[1:]) else 35
+        fits = all(it[1] in ("", "1", "2") or len(it) == _WITH_BYPASS for it in tails if it[1:])
+        return 36 if shows and fits else 35
     return revision
 
 

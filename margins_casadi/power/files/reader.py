@@ -20,6 +20,7 @@ from .case import Case
 from .dialects import DIALECTS
 from .equipment import Equipment
 from .matpower import read_matpower
+from .plausibility import unphysical_constants
 from .raw import read_raw
 from .tables import Tables
 from .text import read_lines
@@ -96,16 +97,16 @@ def read_grid(
             Path(dynamics), tables, unsupported, dialect=dialect, makers=makers, skip=skip
         )
         generators, loads = [*map(found.generator, generators)], [*map(found.load, loads)]
-        notes, skipped = notes + found.notes, found.skipped
+        notes, skipped = notes + found.notes + unphysical_constants(generators), found.skipped
         source += f" and {Path(dynamics).name} ({dialect} dialect)"
     if load_model is not None:
         loads = [replace(load, model=load_model) for load in loads]
 
     if +unsupported and not skip_unsupported:
         raise ValueError(
-            f"not simulated: {_listed(unsupported)}. Remove these from the files, or leave them "
-            "out, which changes the answer: one model with skip= (--skip MODEL), or all of them "
-            "with skip_unsupported=True (--skip-unsupported)"
+            f"not simulated: {_listed(unsupported)}. Remove these from the files or take their "
+            "equipment out of service, or skip them, which changes the answer: one model with "
+            "skip= (--skip MODEL), or all of them with skip_unsupported=True (--skip-unsupported)"
         )
     left_out = _listed(unsupported + skipped)
     if dynamics is not None and not any(unit.machine for unit in generators):

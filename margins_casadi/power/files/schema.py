@@ -24,7 +24,8 @@ class Role(Enum):
 class Field:
     """A field of a record, in the `revisions` that have it at this place.
 
-    `why` says why an inert field has no effect, or what an unsupported one stands for.
+    `why` says why an inert field has no effect, what an unsupported one stands for, or when a
+    used one counts, if not always.
     """
 
     name: str
@@ -56,14 +57,14 @@ class Field:
         return self.kind(value)
 
 
-def used(names: str, revisions: Container[int] = _EVERY_REVISION) -> list[Field]:
-    """Return fields that the grid is made from.
+def used(names: str, revisions: Container[int] = _EVERY_REVISION, when: str = "") -> list[Field]:
+    """Return fields that the grid is made from: always, or only `when` a condition holds.
 
     ``I`` is a whole number without a default, and ``X=?`` a real one. ``K=0``, ``B=0.0`` and
     ``ID='1'`` have defaults of their types. The default of ``MBASE=*`` depends on other fields,
     and is read as None. ``STAT=1|0`` lists all that is allowed, with the default first.
     """
-    return [_field(it, Role.USED, "", revisions) for it in names.split()]
+    return [_field(it, Role.USED, when, revisions) for it in names.split()]
 
 
 def inert(names: str, why: str, revisions: Container[int] = _EVERY_REVISION) -> list[Field]:
