@@ -112,7 +112,7 @@ def _is_plain(assignment: re.Match[str], struct: str) -> bool:
 
 def _uncommented(path: Path, lines: Sequence[str]) -> str:
     """Return the code. A block comment's marks stand alone on their lines, and may be nested."""
-    code, opened, signs = [], list[int](), "%#"
+    code, opened, signs = list[str](), list[int](), "%#"
     for count, line in enumerate(lines, start=1):
         mark = line.strip()
         if not opened:  # Octave's marks are plain text within a block of MATLAB's

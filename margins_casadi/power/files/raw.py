@@ -121,9 +121,10 @@ def _add_loads(case: Case, rows: dict[str, list[Row]]) -> None:
         generation = complex(row["DGENP"], row["DGENQ"]) if row.get("DGENM") else 0j
         netted += bool(generation)
         total = complex(row["PL"], row["QL"]) + current + admittance - generation
-        parts = {"current": current / base, "admittance": admittance / base}
+        total, current, admittance = total / base, current / base, admittance / base
+        p, q = total.real, total.imag
         case.loads.append(
-            Load(row["I"], total.real / base, total.imag / base, id=row["ID"], **parts)
+            Load(row["I"], p, q, id=row["ID"], current=current, admittance=admittance)
         )
     if netted:
         case.notes.append(f"loads whose distributed generation is netted with them: {netted}")
