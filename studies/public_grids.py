@@ -23,6 +23,7 @@ BUSES = {
     **{"wecc240": 1002, "activsg2000": 7098, "pes_68bus": 30, "pes_au14": 102, "gp_kundur": 7},
     **{"gp_145bus": 7, "gp_activsg500": 8, "gp_texas2000": 1004},
     **{"steps_ieee9": 7, "steps_ieee39": 16},
+    **{"pes_two_area": 7, "sienna_tvc": 4, "gp_39bus": 16},
 }
 # Its DYR file also has records of 18 generators that its network lacks, which cannot matter.
 _WITH_STRAYS = ("gp_texas2000",)

@@ -251,6 +251,13 @@ def test_a_field_or_a_section_that_the_table_lacks_is_refused(read, revision):
     assert f"data after the last section, from line {len(lines)}" in read(more)
 
 
+def test_equipment_in_a_section_without_effect_is_refused(read):
+    found = read(raw_lines(33, AREA=EQUIPMENT["TWO-TERMINAL DC"].format(1)))
+    assert "record too long for AREA data" in found
+    assert "for OWNER data" in read(raw_lines(33, OWNER="2,1,0,1,1.1,0.9,0,100,'',25"))
+    assert read(raw_lines(33, ZONE="1, NORTH EAST 2")) == read(raw_lines(33))
+
+
 @pytest.mark.parametrize(
     ("record", "message"),
     [

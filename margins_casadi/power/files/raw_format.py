@@ -245,7 +245,8 @@ class Section:
 
     `why` says why an inert section has no effect, or what an unsupported one holds. A record of
     that has `lines` lines, and is refused unless its field at the index `status` is 0. Writers
-    may leave out an `optional` section, none of whose records starts with a number.
+    may leave out an `optional` section, none of whose records starts with a number. A line with
+    more numbers than an inert section's `width` belongs to some other section.
     """
 
     name: str
@@ -255,6 +256,7 @@ class Section:
     status: int | None = None
     lines: int = 1
     optional: bool = False
+    width: int | None = None
 
 
 _INERT, _UNSUPPORTED = Role.INERT, Role.UNSUPPORTED
@@ -273,16 +275,16 @@ SECTIONS = (
     Section("SYSTEM SWITCHING DEVICE", _since(34)),
     Section("TRANSFORMER ADJUSTMENT", _until(26)),
     Section("TRANSFORMER", _since(29)),
-    Section("AREA", _ALL, _INERT, _DISPATCH),
+    Section("AREA", _ALL, _INERT, _DISPATCH, width=5),
     Section("TWO-TERMINAL DC", _ALL, _UNSUPPORTED, "two-terminal DC line", 1, lines=3),
     Section("VSC DC LINE", _since(29), _UNSUPPORTED, "VSC DC line", 1, lines=3),
     Section("SWITCHED SHUNT", _until(30)),
     Section("IMPEDANCE CORRECTION", _ALL, _INERT, "a transformer that names a table is refused"),
     Section("MULTI-TERMINAL DC", _ALL, _UNSUPPORTED, "multi-terminal DC line", 4),
     Section("MULTI-SECTION LINE", _ALL, _INERT, "a trip opens only the branches that it names"),
-    Section("ZONE", _ALL, _INERT, _LABEL),
-    Section("INTER-AREA TRANSFER", _ALL, _INERT, _DISPATCH),
-    Section("OWNER", _ALL, _INERT, _LABEL),
+    Section("ZONE", _ALL, _INERT, _LABEL, width=2),
+    Section("INTER-AREA TRANSFER", _ALL, _INERT, _DISPATCH, width=4),
+    Section("OWNER", _ALL, _INERT, _LABEL, width=2),
     Section("FACTS DEVICE", _ALL, _UNSUPPORTED, "FACTS device", 3),
     Section("SWITCHED SHUNT", _since(31)),
     Section("GNE DEVICE", _since(32), _UNSUPPORTED, "GNE device"),

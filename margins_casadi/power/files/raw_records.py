@@ -42,6 +42,9 @@ class Records:
             lines = outline.sections.get(section.name, [])
             if section.role is Role.UNSUPPORTED:
                 unsupported[section.why] += _in_service(section, lines)
+            elif section.width and (wide := _wider(section.width, lines)):
+                what = f"record too long for {section.name} data, from line {wide[0]}"
+                unsupported[what] += len(wide)
             elif section.name == "SUBSTATION":
                 rest = self._substations(rest)
             elif section.role is Role.USED and section.name != "SYSTEM-WIDE":
@@ -100,6 +103,11 @@ class Records:
 
 def _is_bare_number(field: str) -> bool:
     return not field.startswith(_QUOTES) and number(field) is not None
+
+
+def _wider(width: int, lines: Sequence[Line]) -> list[int]:
+    """Return the lines with more than `width` numbers. A name may be several bare words."""
+    return [count for count, text in lines if sum(map(_is_bare_number, fields_of(text))) > width]
 
 
 def _as_written(section: str, revision: int, lines: Sequence[Line]) -> int:
