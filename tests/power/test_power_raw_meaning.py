@@ -58,7 +58,7 @@ def test_a_unit_within_its_limits_holds_its_voltage(read, mode, factor, dialect)
 
 @pytest.mark.parametrize(
     ("remote", "held", "note"),
-    [(0, 1, ""), (1, 1, ""), (2, 2, ""), (3, 1, ""), (4, 1, ""), (9, 1, "the unknown bus 9")],
+    [(0, 1, ""), (1, 1, ""), (2, 2, ""), (3, 1, ""), (4, 1, ""), (9, 1, "an unknown bus")],
 )
 def test_only_a_bus_of_type_1_or_2_is_regulated_remotely(read, remote, held, note):
     text = SMIB.replace("0 / END OF BUS", "4,'OFF',20,4\n0 / END OF BUS")
@@ -101,7 +101,15 @@ def test_generators_that_cannot_be_read_are_named(read, units, message):
         read(SMIB.replace(UNIT, units))
 
 
-BUS_COUPLER = "0 / END OF SUBSTATION SWITCHING"
+def test_parallel_lines_with_one_id_are_both_kept(read):
+    grid = read(SMIB.replace("2,3,'2'", "3,2,'1'"))
+    assert [branch.x for branch in grid.branches] == [0.4, 0.4, 0.15]
+    assert grid.notes == (
+        "a repeated id is read as further equipment: branch at 3-2 with the id 1",
+    )
+
+
+END_OF_BREAKERS = "0 / END OF SUBSTATION SWITCHING"
 
 
 @pytest.mark.parametrize(
@@ -109,7 +117,10 @@ BUS_COUPLER = "0 / END OF SUBSTATION SWITCHING"
     [
         (CLOSED, 2),
         (STATION.replace("'CB',2,0", "'CB',2,2"), 2),
-        (STATION.replace(BUS_COUPLER, f"2,1,'2 ','BYPASS',3,1,1,0,0,0,0\n{BUS_COUPLER}"), 2),
+        (
+            STATION.replace(END_OF_BREAKERS, f"2,1,'2 ','BYPASS',3,1,1,0,0,0,0\n{END_OF_BREAKERS}"),
+            2,
+        ),
         (STATION.replace("2,2,'B'", "2,1,'B'"), 2),
         (STATION.replace("1,1,0\n0 /\n0 /\n0 /\n0 /", "0,1,0\n0 /\n0 /\n0 /\n0 /"), 1),
     ],
@@ -130,7 +141,7 @@ def test_breakers_that_agree_with_the_buses_and_branches_are_read(read, text, li
         (CLOSED.replace("'LINE2',2,1", "'LINE2',2,0"), "splits bus 2"),
         (CLOSED.replace("'LINE2',2", "'LINE2',1"), "closed substation breaker from bus 2 to bus 1"),
         (CLOSED.replace("2,2,'B'", "2,7,'B'"), "NI is 7, which is no node of this substation"),
-        (CLOSED.partition(BUS_COUPLER)[0], "end its nodes, switching devices and terminals"),
+        (CLOSED.partition(END_OF_BREAKERS)[0], "end its nodes, switching devices and terminals"),
     ],
     ids=["line", "34", "unit", "no terminal", "node", "two buses", "no node", "cut short"],
 )

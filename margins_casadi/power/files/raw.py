@@ -36,7 +36,7 @@ def read_raw(path: Path, texts: Sequence[str], unsupported: Counter[str], psse: 
     # From here on, the sections of equipment hold only what is in service.
     case.sources = {(it["I"], it["ID"]): complex(it["ZR"], it["ZX"]) for it in rows["GENERATOR"]}
     stars = {id(row): star for star, row in _stars(rows["TRANSFORMER"], case)}
-    terminals = _keep_in_service(rows, case, unsupported)
+    terminals = _keep_in_service(rows, case)
     unsupported.update(header.unsupported)
     unsupported.update(what for part in rows.values() for row in part for what in row.unsupported)
     check_substations(records.substations, terminals, case, unsupported)
@@ -70,11 +70,10 @@ def _stars(transformers: list[Row], case: Case) -> Iterator[tuple[int, Row]]:
     return enumerate((row for row in transformers if row["K"]), max(case.types, default=0) + 1)
 
 
-def _keep_in_service(
-    rows: dict[str, list[Row]], case: Case, unsupported: Counter[str]
-) -> dict[Terminal, bool]:
+def _keep_in_service(rows: dict[str, list[Row]], case: Case) -> dict[Terminal, bool]:
     """Drop the equipment that is out of service, and say of each terminal whether it is in."""
     terminals: dict[Terminal, bool] = {}
+    repeated = []
     for name, kind in _KINDS.items():
         kept = []
         for row in rows[name]:
@@ -85,15 +84,16 @@ def _keep_in_service(
             on = bool(row.get("STAT", 1)) and energised >= min(len(buses), 2)
             unit = row.get("CKT") or row.get("ID", "1")
             own = [Terminal(bus, kind, frozenset(buses) - {bus}, unit) for bus in buses]
-            # PSS/E keeps only the last of two such records, and other programs keep both.
             if own[0] in terminals and (on or terminals[own[0]]):
-                what = f"second {name.lower()} at {'-'.join(map(str, buses))} with the id {unit}"
+                what = f"{name.lower()} at {'-'.join(map(str, buses))} with the id {unit}"
                 if name in ("LOAD", "GENERATOR"):  # the DYR file could not tell them apart
-                    raise row.error(f"this is a {what}; give each its own")
-                unsupported[what] += 1
+                    raise row.error(f"this is a second {what}; give each its own")
+                repeated.append(what)
             terminals |= {it: on or terminals.get(it, False) for it in own}
             kept += [row] * on
         rows[name] = kept
+    if repeated:  # files converted from formats without ids repeat them for parallel circuits
+        case.notes.append(f"a repeated id is read as further equipment: {'; '.join(repeated)}")
     return terminals
 
 

@@ -58,6 +58,9 @@ def add_generators(
         percents[unit.name] = row["RMPCT"]
     if limited:
         case.notes.append(f"held at a reactive limit, as in the file: {', '.join(limited)}")
+    if lost := sorted({row["I"] for row in rows if _is_unknown(case, abs(row["IREG"]))}):
+        buses = ", ".join(map(str, lost))
+        case.notes.append(f"IREG is an unknown bus, so units hold their own voltage at bus {buses}")
     case.generators = _shared(units, percents, solved, unsupported)
 
 
@@ -75,14 +78,15 @@ def _reactive(row: Row) -> tuple[float, float, float]:
     return (q, q, q) if row["WMOD"] == _PF_OUTPUT else (row["QG"], -abs(q), abs(q))
 
 
+def _is_unknown(case: Case, remote: int) -> bool:
+    return remote != 0 and (remote not in case.types or remote in case.stars)
+
+
 def _target(case: Case, row: Row) -> int:
     """Return the bus that a unit regulates: IREG if that is of type 1 or 2, or else its own."""
     bus: int = row["I"]
     remote: int = abs(row["IREG"])
-    if remote and (remote not in case.types or remote in case.stars):
-        case.notes.append(
-            f"IREG at bus {bus} is the unknown bus {remote}; it holds its own voltage"
-        )
+    if _is_unknown(case, remote):
         return bus
     if remote not in (0, bus) and case.types[bus] is BusType.SWING:
         case.notes.append(f"IREG at the swing bus {bus} is not 0; it holds its own voltage")
