@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import itertools
 import json
 import os
 import re
 import uuid
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from margins_casadi import _storage
 from margins_casadi._quiet import quiet
@@ -21,7 +25,7 @@ from margins_casadi.results import Result, Status
 
 # Raise this with every change that corrects an answer: it enters each file's name, so that no
 # answer from before is served. Files without it are those of revision 1.
-REVISION = 6
+REVISION = 7
 
 
 def _digest(value: Any) -> str:
@@ -90,15 +94,29 @@ class Store:
         return self.folder / f"{readable or 'case'}-{digest}.json"
 
     @staticmethod
-    def reusable(path: Path) -> Result | None:
-        """Return the result in a file, unless it is missing, damaged or the record of a crash."""
-        try:
-            result = Result.load(path)
-        except FileNotFoundError:
+    def reusable(path: Path, problem: Problem) -> Result | None:
+        """Return a problem's result, unless it is missing, damaged or the record of a crash."""
+        if not os.path.lexists(path):
             return None
+        try:
+            result = Result.load(path) if path.is_file() else None  # reading a pipe would block
         except _storage.NewerFormatError:
             raise
-        except ValueError:
-            path.replace(path.with_suffix(".damaged"))
+        except (ValueError, OSError):
+            result = None
+        if (
+            result is None
+            or result.names != tuple(problem.names)
+            or not np.array_equal(result.nominal, problem.nominal)
+        ):
+            _set_aside(path)
             return None
         return None if result.status is Status.ERROR else result
+
+
+def _set_aside(path: Path) -> None:
+    """Rename whatever is in a result's place, but never over what was set aside before."""
+    suffixes = (f".{count}.damaged" if count else ".damaged" for count in itertools.count())
+    free = next(it for it in map(path.with_suffix, suffixes) if not os.path.lexists(it))
+    with suppress(FileNotFoundError):  # another sweep of this store was quicker
+        path.rename(free)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +22,8 @@ from margins_casadi.problem import Problem
 from margins_casadi.results import Result
 
 Name = TypeVar("Name", bound=Hashable)
+# The cases whose workers died or went away, each with the error that said so.
+_Lost = dict[int, BaseException]
 
 
 def sweep(
@@ -125,56 +129,98 @@ class _Cases:
     def run(self, jobs: int | None) -> None:
         """Finish every case."""
         import joblib
-        from joblib.externals.loky.process_executor import BrokenProcessPool
 
-        backend = type(joblib.parallel.get_active_backend()[0]).__name__
-        if jobs == 1 and backend == "LokyBackend":
-            for key, problem in self._open():
+        backend = joblib.parallel.get_active_backend()[0]
+        kind = type(backend).__name__
+        # A multiprocessing pool gives no result before the last, and hangs if a worker dies.
+        is_local = kind in ("LokyBackend", "MultiprocessingBackend")
+        if is_local and jobs == 1:
+            for key, problem in self._open(self._unfinished):
                 self._finish(key, worker.solve(problem, self._options))
             return
+        if not (is_local or kind == "SequentialBackend" or backend.supports_return_generator):
+            raise ValueError(
+                f"joblib's {kind} cannot return results as they finish, which a sweep needs: "
+                "call sweep outside parallel_config, or give it a Dask scheduler="
+            )
+        pool: dict[str, Any] = {"n_jobs": jobs or -1}
+        pool |= {"backend": "loky"} if kind == "MultiprocessingBackend" else {}
         # A process for each case costs a second, so local workers run cases themselves until one
         # dies. Another back end's workers may be shared or threaded: they must not die or block.
-        for alone in (backend != "LokyBackend", True):
-            tasks = (
-                joblib.delayed(worker.solve_packed)(key, case, os.getpid(), alone)
-                for key, case in self._packed()
-            )
-            parallel = joblib.Parallel(jobs or -1, return_as="generator_unordered", batch_size=1)
-            try:
-                for key, result in parallel(tasks):
-                    self._finish(key, result)
-                return
-            except BrokenProcessPool:
-                if alone:
-                    raise
+        if is_local:
+            self._try_pool(pool, False, self._unfinished)
+        self._complete(partial(self._try_pool, pool, True))
 
     def run_on(self, client: Any) -> None:
         """Finish every case on a Dask cluster. joblib would keep them here if it has one thread."""
+        self._complete(partial(self._try_cluster, client))
+
+    @property
+    def _unfinished(self) -> list[int]:
+        return [key for key in range(len(self.names)) if key not in self.results]
+
+    def _complete(self, attempt: Callable[[list[int]], _Lost]) -> None:
+        """Finish every case. One may take others down with it, so each lost one is tried singly."""
+        while keys := self._unfinished:
+            for key in attempt(keys):
+                for error in attempt([key]).values():
+                    self._finish(key, worker.lost(error))
+
+    def _try_pool(self, pool: dict[str, Any], alone: bool, keys: list[int]) -> _Lost:
+        """Run cases through joblib, until all are finished or its pool breaks."""
+        import joblib
+
+        sent = []
+
+        def tasks() -> Iterator[Any]:
+            for key, case in self._packed(keys):
+                sent.append(key)
+                yield joblib.delayed(worker.solve_packed)(key, case, os.getpid(), alone)
+
+        parallel = joblib.Parallel(**pool, return_as="generator_unordered", batch_size=1)
+        try:
+            for key, result in parallel(tasks()):
+                self._finish(key, result)
+        except BrokenExecutor as error:
+            return {key: error for key in sent if key not in self.results}
+        return {}
+
+    def _try_cluster(self, client: Any, keys: list[int]) -> _Lost:
+        """Run cases through Dask, until each is finished or lost."""
         import distributed
 
         dask: Any = distributed
-        waiting, running = self._packed(), set[Any]()
+        waiting, running, lost = self._packed(keys), dict[Any, int](), _Lost()
         try:
             while True:
                 # Enough to keep each thread busy, without building every problem at once.
                 room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
                 for key, case in islice(waiting, max(room, 0)):
-                    running.add(
-                        client.submit(worker.solve_packed, key, case, None, True, pure=False)
-                    )
+                    task = client.submit(worker.solve_packed, key, case, None, True, pure=False)
+                    running[task] = key
                 if not running:
-                    return
-                done = next(dask.as_completed(running, loop=client.loop))
-                running.remove(done)
-                self._finish(*done.result())
+                    return lost
+                done = next(dask.as_completed(list(running), loop=client.loop))
+                key = running.pop(done)
+                try:
+                    _, result = done.result()
+                except Exception as error:
+                    lost[key] = error
+                else:
+                    self._finish(key, result)
+        except Exception as error:
+            if client.status == "running":
+                raise
+            # The scheduler is gone, but the results so far must still reach the caller.
+            return {key: error for key in keys if key not in self.results}
         finally:
-            client.cancel(list(running))
+            with suppress(Exception):
+                client.cancel(list(running))
 
-    def _open(self) -> Iterator[tuple[int, Problem]]:
-        """Yield the cases that still need a search."""
-        for key, name in enumerate(self.names):
-            if key in self.results:
-                continue
+    def _open(self, keys: Iterable[int]) -> Iterator[tuple[int, Problem]]:
+        """Yield those of the cases that need a search."""
+        for key in keys:
+            name = self.names[key]
             try:
                 problem = self._problems[name]
                 if not isinstance(problem, Problem):
@@ -185,16 +231,16 @@ class _Cases:
             self._labels[key] = {"nominal": problem.nominal, "names": problem.names}
             if self._store is not None:
                 path = self._store.path(name, problem)
-                if (stored := self._store.reusable(path)) is not None:
+                if (stored := self._store.reusable(path, problem)) is not None:
                     self._finish(key, stored)
                     continue
                 self._paths[key] = path
             yield key, problem
 
-    def _packed(self) -> Iterator[tuple[int, bytes]]:
+    def _packed(self, keys: Iterable[int]) -> Iterator[tuple[int, bytes]]:
         import cloudpickle
 
-        for key, problem in self._open():
+        for key, problem in self._open(keys):
             try:
                 case = cloudpickle.dumps((problem, self._options))
             except Exception as error:

@@ -22,9 +22,9 @@ from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.results import Result, Status
 
 
-def failed(why: str | Exception, problem: Problem | None = None) -> Result:
+def failed(why: str | BaseException, problem: Problem | None = None) -> Result:
     """Return the result of a case that raised or crashed."""
-    if isinstance(why, Exception):
+    if isinstance(why, BaseException):
         why = f"{type(why).__name__}: {cause(why)}"
     return Result(
         status=Status.ERROR,
@@ -32,6 +32,16 @@ def failed(why: str | Exception, problem: Problem | None = None) -> Result:
         nominal=np.zeros(0) if problem is None else problem.nominal,
         names=() if problem is None else tuple(problem.names),
         versions=dict(_storage.versions()),
+    )
+
+
+def lost(error: BaseException) -> Result:
+    """Return the result of a case whose worker died or went away."""
+    # The first sentence has the cause, and the rest is the back end's advice.
+    why = f"{type(error).__name__}: {error}".splitlines()[0].split(". ")[0]
+    return failed(
+        f"its worker was lost ({why}): check that the workers are up and have enough memory, "
+        "and sweep again"
     )
 
 
@@ -52,7 +62,7 @@ def solve_packed(key: int, case: bytes, parent: int | None, alone: bool) -> tupl
         exit_with(parent)
     try:
         return key, _solve_alone(case) if alone else solve(*pickle.loads(case))
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # joblib would raise the second in the caller
         return key, failed(error)
 
 

@@ -1,6 +1,9 @@
+import json
 import os
 import shutil
 import signal
+import sys
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +14,7 @@ import pytest
 from systems import threshold
 
 import margins_casadi as mc
-from margins_casadi.batch import store
+from margins_casadi.batch import store, worker
 
 
 def line(start, slope=1.0, size=1):
@@ -106,6 +109,90 @@ def test_a_cluster_with_one_thread_runs_the_cases(tmp_path, jobs):
 
 
 @dataclass
+class KillsItsWorker:
+    """On a problem with three parameters, kills the worker that started its process."""
+
+    caller: int
+
+    def solve(self, qp):
+        if qp.row.size == 3 and self.caller not in (os.getpid(), os.getppid()):
+            os.kill(os.getppid(), signal.SIGKILL)
+        return qp.row * qp.value
+
+
+@pytest.mark.slow
+def test_a_dask_worker_that_dies_spoils_only_its_case(tmp_path):
+    from distributed import Client, LocalCluster
+
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    where["scheduler_kwargs"] = {"allowed_failures": 0}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **where) as cluster,
+        Client(cluster) as client,
+    ):
+        # The second waits on the same worker, and so is lost with the first.
+        cases = {"kills": line(0.2, size=3), "waits": line(0.2)}
+        results = mc.sweep(cases, scheduler=client, qp=KillsItsWorker(os.getpid()), **OPTIONS)
+    assert [it.status for it in results.values()] == ["error", "converged"]
+    assert "KilledWorker" in results["kills"].message
+
+
+def test_a_cluster_that_goes_away_leaves_the_results_so_far(tmp_path):
+    from distributed import Client, LocalCluster
+
+    class Closing(dict):
+        def __getitem__(self, name):
+            if name == "late":
+                client.close()
+            return super().__getitem__(name)
+
+    cases, options = Closing(early=line(0.2), late=line(0.3)), OPTIONS | {"store": tmp_path}
+    mc.sweep({"early": cases["early"]}, jobs=1, **options)
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=0, **where) as cluster, Client(cluster) as client:
+        results = mc.sweep(cases, scheduler=client, **options)
+    assert [it.status for it in results.values()] == ["converged", "error"]
+
+
+def test_a_pool_that_breaks_again_spoils_only_that_case(monkeypatch):
+    def breaking(key, case, *_):
+        if key == 1:
+            raise BrokenProcessPool("no memory")
+        return solve(key, case, None, False)
+
+    solve = worker.solve_packed
+    monkeypatch.setattr(worker, "solve_packed", breaking)
+    with joblib.parallel_config(backend="sequential"):
+        results = mc.sweep({it: line(it) for it in (1.5, 1.6, 1.7)}, **OPTIONS)
+    assert [it.status for it in results.values()] == ["nominal_lost", "error", "nominal_lost"]
+    assert "no memory" in results[1.6].message
+
+
+class Exits:
+    def search(self, oracle):
+        if oracle.names == ("p",):
+            sys.exit("enough")
+        return oracle.crossing(np.ones(len(oracle.names)))
+
+
+@pytest.mark.slow
+def test_the_multiprocessing_back_end_and_a_case_that_exits():
+    cases = {"exits": line(0.2), "goes on": line(0.2, size=2)}
+    with joblib.parallel_config(backend="multiprocessing"):
+        results = mc.sweep(cases, jobs=2, method=Exits(), tol=1e-3)
+    assert results["exits"].message == "SystemExit: enough"
+    assert results["goes on"].margin == pytest.approx(0.8 / np.sqrt(2), rel=1e-3)
+
+
+def test_a_back_end_that_returns_all_at_once_is_refused():
+    class AllAtOnce(joblib.parallel.ThreadingBackend):
+        supports_return_generator = False
+
+    with joblib.parallel_config(AllAtOnce()), pytest.raises(ValueError, match="outside parallel"):
+        mc.sweep({"a": line(0.2)})
+
+
+@dataclass
 class Formula:
     gain: float = 1.0
 
@@ -185,6 +272,25 @@ def test_a_damaged_file_is_set_aside_and_a_newer_one_is_left(tmp_path):
     path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 9'))
     with pytest.raises(ValueError, match="newer"):
         run()
+
+
+def test_whatever_is_not_the_cases_result_is_set_aside_and_kept(tmp_path):
+    def run():
+        return mc.sweep({"a": line(0.2)}, jobs=1, store=tmp_path, **OPTIONS)["a"]
+
+    margin, (path,) = run().margin, tmp_path.iterdir()
+    stored = json.loads(path.read_text())
+    texts = [json.dumps(stored | it) for it in ({"margin": 5}, {"nominal": [0], "point": [margin]})]
+    for text in texts:
+        path.write_text(text)
+        assert run().point == stored["point"]
+        assert mc.Result.load(path).margin == margin
+    path.unlink()
+    path.mkdir()
+    (path / "notes").write_text("mine")
+    assert run().margin == margin
+    kept = [it.read_text() for it in tmp_path.rglob("*") if it.is_file() and it != path]
+    assert sorted(kept) == sorted([*texts, "mine"])
 
 
 @pytest.mark.parametrize(
