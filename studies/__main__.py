@@ -11,7 +11,7 @@ from studies import common
 STUDIES = (
     *("paper_figures", "theorems", "qp_backends", "references", "methods", "reliability"),
     *("ieee39", "paper_g", "paper_sqp", "npcc", "switches", "dispatch", "gains", "benchmark"),
-    *("andes_runs", "andes_times", "limiters", "gallery"),
+    *("andes_runs", "andes_times", "limiters", "hard", "gallery"),
 )
 
 

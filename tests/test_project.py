@@ -37,7 +37,16 @@ def test_the_readme_prints_what_it_says(capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["getting-started", "models", "back-ends", "files", "power", "own-method", "time-and-events"],
+    [
+        "getting-started",
+        "models",
+        "back-ends",
+        "files",
+        "power",
+        "own-method",
+        "time-and-events",
+        "checks",
+    ],
 )
 def test_the_docs_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -157,5 +157,5 @@ class Enclosure:
         if self._is_rigorous:
             return intervals.entire_where(..., np.empty((2, group.rows.size, operands.shape[2])))
         centres, places = np.unique(operands.mean(axis=0).T, axis=0, return_inverse=True)
-        values = np.array([group.data[0][0](it) for it in centres])[places.ravel()]
+        values = group.data[0][0](centres)[places.ravel()]
         return np.array([values[:, [k for _, k in group.data]].T] * 2)

@@ -7,6 +7,7 @@ opaque. A matrix is the list of the nodes of its nonzeros.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -75,15 +76,24 @@ class _Held:
         self.name, self._function = function.name(), function
         self._sizes = [function.nnz_in(i) for i in range(function.n_in())]
 
-    def __call__(self, values: Any) -> Any:
-        function = self._function
-        parts = enumerate(_split(values, self._sizes))
-        try:
-            with quiet():
-                found = function.call([ca.DM(function.sparsity_in(i), it) for i, it in parts])
-        except RuntimeError:
-            return np.full(function.nnz_out(), np.nan)
-        return np.array([value for it in found for value in it.nonzeros()])
+    def __call__(self, rows: Any) -> Any:
+        """Return a row of outputs for each row of inputs, or NaN where it raises."""
+        function: Any = self._function
+        buffer, evaluate = function.buffer()
+        given, taken = np.zeros(function.nnz_in()), np.zeros(function.nnz_out())
+        sizes = [function.nnz_out(i) for i in range(function.n_out())]
+        for i, part in enumerate(_split(given.data, self._sizes)):
+            buffer.set_arg(i, part)
+        for i, part in enumerate(_split(taken.data, sizes)):
+            buffer.set_res(i, part)
+        found = np.full((len(rows), taken.size), np.nan)
+        with quiet():
+            for k, row in enumerate(rows):
+                given[:] = row
+                with suppress(RuntimeError):
+                    evaluate()
+                    found[k] = taken
+        return found
 
 
 def _joined(matrices: Matrices) -> list[int]:
@@ -241,8 +251,8 @@ def _indexed(tape: Tape, node: Any, operands: Matrices) -> Matrices:
     """Record entries at indices that are symbols. Each is an offset plus some of those indices."""
     (values, *indices), alone = operands, _Held(_alone(node))
     entries, every = np.arange(len(values), dtype=float), _joined(indices)
-    offsets = alone(np.r_[entries, np.zeros(len(every))])
-    reads = np.array([alone(np.r_[entries, it]) != offsets for it in np.eye(len(every))])
+    offsets, *moved = alone([np.r_[entries, it] for it in np.eye(len(every) + 1, len(every), -1)])
+    reads = np.array(moved) != offsets
     if np.isnan(offsets).any():
         return []
     places = [

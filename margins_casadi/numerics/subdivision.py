@@ -67,7 +67,7 @@ class Subdivision:
             points = np.pad(bounds.points, ((0, 0), (0, 0), (2, 2)), constant_values=np.nan)
             is_open = search.is_open(bounds, expected, points[:, :, None], 1.0)[0]
             if along.observable.enclosure.opaque:
-                parts = max(self.parts, 2 ** int(samples).bit_length())
+                parts = max(self.parts, 2 ** (samples - 1).bit_length())
                 search.sample(starts, 1.0, parts, np.zeros((0, 1)))
             waiting, spent = [(starts[is_open], 1.0)], 0
             while waiting and spent < self.max_cells:
@@ -161,13 +161,13 @@ class _FeatureSearch:
         widths = np.r_[np.full(count, width), np.full(ends.size, sliver)]
         values, slopes, found = self._along(np.r_[cells.ravel(), ends.ravel()], widths, points)
         rises, rates = (
-            np.fmax(it[..., :-1], it[..., 1:])
-            for both in (values, slopes)
-            for it in [(both[1] - both[0])[:, count:].reshape(both.shape[1], *ends.shape)]
+            (it[1] - it[0])[:, count:].reshape(it.shape[1], *ends.shape) for it in (values, slopes)
         )
-        # A sliver that holds much of its cell's range is itself on a feature, and predicts nothing.
-        ranges = (values[1] - values[0])[:, :count].reshape(rises.shape)
-        expected = np.where(_SLIVERS**0.5 * rises <= ranges, _SLIVERS * rates, 0)
+        least, most = (f(rates[..., :-1], rates[..., 1:]) for f in (np.minimum, np.maximum))
+        # A sliver is on a feature if it holds much of its cell's range, or differs from the other.
+        ranges = (values[1] - values[0])[:, :count].reshape(most.shape)
+        is_typical = _SLIVERS**0.5 * np.fmax(rises[..., :-1], rises[..., 1:]) <= ranges
+        expected = np.where(is_typical & (most <= _SLIVERS**0.5 * least), _SLIVERS * most, 0)
         return Bounds(values[..., :count], slopes[..., :count], found), expected
 
     def sample(

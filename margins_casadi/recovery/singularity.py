@@ -72,7 +72,9 @@ class Singularity:
             self._followed = np.ones(state.size, dtype=bool)
             ending = self._follow(state, sizes)
         ending = ending or self._follow_without_waves(state, sizes)
-        if not ending or not segments.is_steady(self._elapsed):
+        if not (
+            ending and segments.is_imminent(self._elapsed) and segments.is_steady(self._elapsed)
+        ):
             return None
         if ending == "escape":
             reason = f"the state escapes to infinity at t = {time:.4g}"

@@ -72,7 +72,9 @@ class StateCheck:
             last = min(first + search.parts, cells)
             output = self.call(states[first], times[last] - times[first], times[first])
             if output.failure:
-                continue  # as it may beyond a surface
+                if last == cells < GRID:
+                    break  # beyond a surface, or where the segment itself has failed
+                return float(times[first]), float(times[last])
             finer = np.linspace(times[first], times[last], GRID + 1)
             if span := self.missed(finer, np.vstack([states[first], output.states]), GRID):
                 return span

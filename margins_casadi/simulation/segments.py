@@ -102,6 +102,10 @@ class Segments:
         """Whether the segments have shrunk to a small part of what they were."""
         return self.length < _COLLAPSED * self._longest
 
+    def is_imminent(self, delay: float) -> bool:
+        """Say whether what comes after some delay could be why the segments have `collapsed`."""
+        return _COLLAPSED * delay < self.length
+
     @property
     def is_calming(self) -> bool:
         """Whether the segments still lengthen, as they do not while an oscillation lingers."""
