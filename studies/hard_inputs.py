@@ -262,7 +262,7 @@ def long_resonance(cycles: int = 300) -> Hard:
 
 
 def slow_beats(cycles: int = 300, gap: float = 0.005) -> Hard:
-    """Return two undamped pendulums that exchange their swing, beside a static limit further off."""
+    """Return two undamped pendulums that exchange their swing, beside a further limit."""
     (other, swing, offset), angles, speeds = (
         _symbols("other swing offset"),
         *(ca.SX.sym(it, 2) for it in "av"),

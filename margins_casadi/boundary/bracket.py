@@ -64,6 +64,8 @@ class Path:
         def excess(s: float) -> float:
             return space.distance(self.at(s)) - distance
 
+        if distance <= 0:
+            return 0.0
         s = min(1.0, self.end)
         for _ in range(_MOST_STRIDES):
             if excess(s) >= 0:

@@ -19,7 +19,7 @@ from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.recovery.simulator import Simulator
 
 # The ray is cut into so many cells, and a doubtful pair of them likewise, to that depth.
-_CELLS, _DEEPEST = 4, 5
+_CELLS, _DEEPEST = 4, 8
 
 
 def first_unstable(bracket: Bracket, until: float) -> float | None:
@@ -49,16 +49,16 @@ def first_unstable(bracket: Bracket, until: float) -> float | None:
             rates.append(decay(s))
             if rates[-1] <= 0:
                 return float(s)
+        if depth == _DEEPEST:
+            return None
         dips = np.flatnonzero(doubtful(np.array(rates)[:, None], _CELLS + 1))
-        for i in dips if depth < _DEEPEST else ():
-            if found := search(places[max(i - 1, 0)], places[min(i + 1, _CELLS)], depth + 1):
+        spans = [(places[max(i - 1, 0)], places[min(i + 1, _CELLS)]) for i in dips]
+        for span in _features(bracket, np.array(places), equations) + spans:
+            if found := search(*span, depth + 1):
                 return found
         return None
 
-    for start, end in [(0.0, until), *_features(bracket, until, equations)]:
-        if found := search(start, end, 0):
-            return found
-    return None
+    return search(0.0, until, 0)
 
 
 def _along_parameters(simulator: Simulator) -> tuple[Observable, bool]:
@@ -78,17 +78,13 @@ def _along_parameters(simulator: Simulator) -> tuple[Observable, bool]:
     return Observable(function, range(model.m), 2), is_constant
 
 
-def _features(bracket: Bracket, until: float, equations: Observable) -> list[tuple[float, float]]:
-    """Return intervals about the narrow features of the equations on the ray."""
+def _features(bracket: Bracket, places: Array, equations: Observable) -> list[tuple[float, float]]:
+    """Return intervals about the features of the equations that some even places do not resolve."""
     if not equations:
         return []
-    places, found, first = np.linspace(0, until, _CELLS + 1), [], 0
-    rows: Array = np.column_stack([[bracket.path.at(s) for s in places], places])
-    while first < _CELLS:
-        along = Restriction(equations, Path(rows).between(first, _CELLS), np.zeros(0))
-        if (feature := Subdivision().first_feature(along, EPSILON**0.5)[0]) is None:
-            break
-        start, end = (first + feature.place + feature.width * np.array([-1, 1])) * until / _CELLS
-        found.append((max(start, 0.0), min(end, until)))
-        first += int(feature.place) + 1
-    return found
+    path = Path(np.column_stack([[bracket.path.at(s) for s in places], places]))
+    found, _ = Subdivision().features(Restriction(equations, path, np.zeros(0)), EPSILON**0.5)
+    ends = [(it.place - it.width, it.place + it.width) for it in found]
+    return [
+        (a, b) for a, b in np.interp(ends, np.arange(places.size), places).reshape(-1, 2).tolist()
+    ]

@@ -15,7 +15,7 @@ from margins_casadi.boundary.failure import Failure, open_verdict, too_tangled
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import LEAD_REACH, Guess, crossing_near, sliding, towards
 from margins_casadi.boundary.scan import MOST_RECHECKS, interleaves, scan, scan_answer
-from margins_casadi.boundary.space import unit
+from margins_casadi.boundary.space import generic_direction, unit
 from margins_casadi.boundary.stability import first_unstable
 from margins_casadi.methods import predictions, screening, starts
 from margins_casadi.methods.findings import Findings
@@ -86,6 +86,7 @@ class MultiStart:
             self._opposite_faces()
         if given is None and self._scans:
             stage("scanning inside the margin")
+            self._check_generic_value()
             self._scan_stability()
             self._scan_interior()
             self._survey()
@@ -212,9 +213,21 @@ class MultiStart:
                 known.append(direction)
                 self._pursue(self._test([direction], _TESTED))
 
+    def _check_generic_value(self) -> None:
+        """Make a checked run with every parameter moved, since one at zero can hide a feature."""
+        space = self._space
+        if space.m > 1 and not self._runs.checks_all and (best := self.findings.best) is not None:
+            step = space.unwhiten(generic_direction(space.m, 0)) * best.distance / 2
+            # A bound may leave room on one side only.
+            step = np.where(space.is_free(space.nominal + step), step, -step)
+            p = space.clip(space.nominal + step)
+            self._runs.run(p, self._runs.loose_rtol(p), checked=True)
+
     def _scan_stability(self) -> None:
         """Test the equilibrium inside the ball along each start, for an unstable band."""
-        for direction in self._directions.tested:
+        # An eigenvalue's gradient may point at a band that is far sharper than it predicts.
+        rising = starts.distinct(predictions.towards_instability(self._runs, np.inf))
+        for direction in [*self._directions.tested, *rising[:_MOST_UNEXPLORED]]:
             bracket = self._ray(direction)
             s = first_unstable(bracket, self._place(bracket, 1 - COARSE))
             if s is not None and not bracket.explore(s).recovered:

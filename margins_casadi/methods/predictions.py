@@ -71,5 +71,5 @@ def _within(space: Space, values: Array, gradients: Array, reach: float) -> list
     """Return the directions of descent of those quantities that may vanish, nearest first."""
     whitened = np.nan_to_num(gradients, posinf=0, neginf=0) @ space.inverse_cholesky
     slopes = np.linalg.norm(whitened, axis=1)
-    chosen = np.flatnonzero(values < reach * slopes)
+    chosen = np.flatnonzero(values / reach < slopes)
     return [-unit(whitened[i]) for i in chosen[np.argsort(values[chosen] / slopes[chosen])]]

@@ -83,7 +83,7 @@ class Forcing:
         along = Restriction(self.observable, path, constants)
         noise = np.nan_to_num(noise[self.observable.outputs])
         found, _ = Subdivision().first_feature(along, EPSILON, noise=noise)
-        return None if found is None else float(path.at(np.array([found.place]))[0, 0])
+        return None if found is None else float(path.at(np.array([found.place]), [0])[0, 0])
 
 
 class History(NamedTuple):

@@ -102,8 +102,7 @@ class Equations:
         """Return a Function of (state, time, q)."""
         x, z, q = self._inputs
         t = self.problem.t if self.problem.t.numel() else self.problem.x.sym("t")
-        function = prepared(name, [ca.vertcat(x, z), t, q], outputs)
-        return with_limits(function)
+        return prepared(name, [ca.vertcat(x, z), t, q], outputs)
 
     @cached_property
     def _resets(self) -> list[ca.Function]:
@@ -267,7 +266,7 @@ class Equations:
 def prepared(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
     """Return a Function with these values: quick, with explicit switches and finite slopes."""
     function = expanded(without_conditionals(ca.Function(name, inputs, outputs)))
-    return with_finite_slopes(with_comparisons(with_signs(function)))
+    return with_limits(with_finite_slopes(with_comparisons(with_signs(function))))
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -29,7 +29,9 @@ def with_limits(function: ca.Function) -> ca.Function:
     """Return an equal Function, which stays finite where its exponentials saturate."""
     if not holds(function, _GROWING):
         return function
-    inputs = [symbols_like(function).sym("v", function.numel_in(i)) for i in range(function.n_in())]
+    inputs = [
+        symbols_like(function).sym("v", function.sparsity_in(i)) for i in range(function.n_in())
+    ]
     return ca.Function(
         function.name(), inputs, rewritten(function, inputs, _SATURATING, _saturated)
     )

@@ -110,10 +110,11 @@ class Enclosure:
             )
         return groups
 
-    def __call__(self, boxes: Array, inputs: Array | None = None) -> Array:
+    def __call__(self, boxes: Array, inputs: Array | None = None, *, rounded: bool = True) -> Array:
         """Return the outputs' intervals. The axes are bound, variable or output, and box.
 
-        `inputs` holds a value for each of the tape's first inputs, if some are no variables.
+        `inputs` holds a value for each of the tape's first inputs, if some are no variables. Where
+        rounding error is of no account beside the boxes' widths, they need not be `rounded`.
         """
         found = np.empty((2, self._outputs.size, boxes.shape[2]))
         batch = max(_WORK // max(len(self._rows), 1), 1)
@@ -124,7 +125,7 @@ class Enclosure:
                 work = np.empty((2, len(self._rows), some.shape[2]))
                 work[:, : some.shape[1]] = some
                 work[:, self._copied[:, 0]] = fixed[:, self._copied[:, 1]]
-                self._evaluate(self._groups, work, fixed, is_point=False)
+                self._evaluate(self._groups, work, fixed, rounded=rounded)
                 found[:, :, first : first + batch] = work[:, self._outputs]
         return found
 
@@ -132,16 +133,16 @@ class Enclosure:
         if self._last is None or self._last[0] != given.tobytes():
             work = np.tile(self._constants[:, None], (2, 1, 1))
             work[:, self._given[:, 0], 0] = given
-            self._evaluate(self._fixed_groups, work, work, is_point=not self._is_rigorous)
+            self._evaluate(self._fixed_groups, work, work, rounded=self._is_rigorous)
             self._last = given.tobytes(), work
         return self._last[1]
 
-    def _evaluate(self, groups: list[_Group], work: Array, fixed: Array, *, is_point: bool) -> None:
+    def _evaluate(self, groups: list[_Group], work: Array, fixed: Array, *, rounded: bool) -> None:
         for group in groups:
             operands = [work.take(it, axis=1) for it in group.operands]
             if (rule := RULES.get(group.operation)) is not None:
-                found = rule(*operands, rounded=not (is_point or group.is_whole))
-                if group.is_whole and rule.ulps and np.abs(found).max() * EPSILON >= 1:
+                found = rule(*operands, rounded=rounded and not group.is_whole)
+                if rounded and group.is_whole and rule.ulps and np.abs(found).max() * EPSILON >= 1:
                     found = rule(*operands)
             elif group.operation == SPLINE:
                 found = group.data[0](operands[0])[:, None]

@@ -5,6 +5,7 @@ A path's parameter u counts its rows, and a *cell* is an interval of u.
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from margins_casadi.numerics.tape import Tape
 FEWEST_FLOATS = 256
 # A polynomial of at most this degree, the highest order of BDF, has no narrow feature.
 RESOLVED_DEGREE = 5
+# The nodes from which a tape counts as large.
+_LARGE = 2000
 
 
 @functools.cache
@@ -63,11 +66,11 @@ class Path:
         (a, b, c, d), s = self._cubics[:, :, variables].transpose(0, 2, 1)[:, :, piece], u - piece
         return a + s * (b + s * (c + s * d)), b + s * (2 * c + 3 * s * d), c + 3 * s * d, d
 
-    def at(self, u: Array) -> Array:
-        """Return the rows at some places."""
-        return self._expansions(u, range(self.rows.shape[1]))[0].T
+    def at(self, u: Array, variables: Sequence[int]) -> Array:
+        """Return a row of some variables for each of some places."""
+        return self._expansions(u, variables)[0].T
 
-    def boxes(self, starts: Array, widths: Array, variables: Sequence[int]) -> Array:
+    def boxes(self, starts: Array, widths: Any, variables: Sequence[int]) -> Array:
         """Return boxes of some variables, and then of their slopes, on cells within the pieces.
 
         Each is the hull of the cubic's control points in the Bernstein basis.
@@ -143,14 +146,41 @@ class Observable:
         return bool(self._nodes)
 
     @functools.cached_property
+    def _slopes(self) -> tuple[list[int], list[int]]:
+        """The variables' slopes, and the outputs'."""
+        velocities = self._tape.new_inputs(len(self._moving))
+        seeds = dict(zip(self._moving, velocities, strict=True))
+        return velocities, self._tape.derivatives(self._nodes, seeds, jumps=True)
+
+    @functools.cached_property
     def enclosure(self) -> Enclosure:
+        """The outputs, from the variables."""
+        return Enclosure(self._tape, self._nodes, self._moving, rigorous=False)
+
+    @functools.cached_property
+    def with_slopes(self) -> Enclosure:
         """The outputs and then their slopes, from the variables and then theirs."""
-        tape, moving = self._tape, self._moving
-        velocities = tape.new_inputs(len(moving))
-        slopes = tape.derivatives(
-            self._nodes, dict(zip(moving, velocities, strict=True)), jumps=True
+        (velocities, slopes), tape = self._slopes, self._tape
+        return Enclosure(tape, self._nodes + slopes, self._moving + velocities, rigorous=False)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its arithmetic takes longer than setting up a part of it."""
+        return len(self._tape.entries) > _LARGE
+
+    def only(self, chosen: Any) -> Observable:
+        """Return the outputs at some places, with only the variables that they read."""
+        part, (velocities, slopes) = copy.copy(self), self._slopes
+        part.outputs, part._nodes = self.outputs[chosen], [self._nodes[i] for i in chosen]
+        needed = set(self._tape.needed_by(part._nodes))
+        kept = [k for k, it in enumerate(self._moving) if it in needed]
+        part.variables, part._moving = (
+            [it[k] for k in kept] for it in (self.variables, self._moving)
         )
-        return Enclosure(tape, self._nodes + slopes, moving + velocities, rigorous=False)
+        part._slopes = [velocities[k] for k in kept], [slopes[i] for i in chosen]
+        for name in ("enclosure", "with_slopes"):
+            vars(part).pop(name, None)
+        return part
 
 
 @dataclass(frozen=True)
@@ -163,10 +193,11 @@ class Restriction:
 
     def __call__(self, starts: Array, widths: Any, points: Array) -> Bounds:
         """Return the bounds on cells, and at points, where their widths are rounding errors."""
-        observable, count = self.observable, starts.size
-        places, extents = np.concatenate([starts, points]), np.zeros(count + points.size)
-        extents[:count] = widths
-        boxes = self.path.boxes(places, extents, observable.variables)
-        found = observable.enclosure(boxes, np.concatenate([self.path.rows[0], self.constants]))
-        values, slopes = found[:, : observable.outputs.size], found[:, observable.outputs.size :]
-        return Bounds(values[:, :, :count], slopes[:, :, :count], values[:, :, count:])
+        observable, variables = self.observable, self.observable.variables
+        inputs, count = np.concatenate([self.path.rows[0], self.constants]), observable.outputs.size
+        boxes = self.path.boxes(starts, widths, variables)
+        found = observable.with_slopes(boxes, inputs, rounded=False)
+        at = self.path.at(points, variables).T
+        return Bounds(
+            found[:, :count], found[:, count:], observable.enclosure(pair(at, at), inputs)
+        )

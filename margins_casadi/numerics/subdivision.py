@@ -6,7 +6,7 @@ shows what the enclosure allows, or floating point resolves no finer cell.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,20 @@ class Subdivision:
     def first_feature(
         self, along: Restriction, rtol: float, samples: int = 0, noise: Any = 0.0
     ) -> tuple[Feature | None, bool]:
-        """Return the first feature narrower than the path's cells, and whether all were excluded.
+        """Return the first of `features`, without looking beyond it."""
+        found, is_complete = self.features(along, rtol, samples, noise, stops=True)
+        return next(iter(found), None), is_complete
+
+    def features(
+        self,
+        along: Restriction,
+        rtol: float,
+        samples: int = 0,
+        noise: Any = 0.0,
+        *,
+        stops: bool = False,
+    ) -> tuple[list[Feature], bool]:
+        """Return each cell's first feature that is narrower than it, and whether that is all.
 
         One whose area is below `rtol` times the integral of its output's magnitude does not count,
         nor one lower than the output's `noise`. An opaque function is sampled at least `samples`
@@ -60,26 +73,27 @@ class Subdivision:
         """
         count = along.path.cells
         with np.errstate(all="ignore"):
-            search = _FeatureSearch(along, self.spread, noise)
+            search = _FeatureSearch(along, self.spread, noise, stops=stops)
             starts = np.arange(count, dtype=float)
             bounds, expected = search.enclose(starts[None], 1.0, np.arange(count + 1.0))
             search.negligible += rtol * count * bounds.sizes[:, None, None]
             points = np.pad(bounds.points, ((0, 0), (0, 0), (2, 2)), constant_values=np.nan)
-            is_open = search.is_open(bounds, expected, points[:, :, None], 1.0)[0]
+            is_open = search.is_open(bounds, expected, points[:, :, None], 1.0)[:, 0]
             if along.observable.enclosure.opaque:
                 parts = max(self.parts, 2 ** (samples - 1).bit_length())
                 search.sample(starts, 1.0, parts, np.zeros((0, 1)))
-            waiting, spent = [(starts[is_open], 1.0)], 0
+            search.narrow(is_open.any(axis=1))
+            waiting, spent = [(starts[is_open.any(axis=0)], 1.0)], 0
             while waiting and spent < self.max_cells:
                 starts, width = waiting.pop()
-                starts = starts[starts < search.place]
+                starts = search.undecided(starts)
                 if starts.size > self.batch:
                     waiting.append((starts[self.batch :], width))
                 if (starts := starts[: self.batch]).size:
                     checkpoint()
                     waiting.append((search.divide(starts, width, self.parts), width / self.parts))
                     spent += starts.size
-        return search.found, not any((it < search.place).any() for it, _ in waiting)
+        return search.features, not any(search.undecided(it).size for it, _ in waiting)
 
     def leaving(
         self, along: Restriction, lower: Array, upper: Array, count: int
@@ -124,18 +138,37 @@ class Subdivision:
 
 
 class _FeatureSearch:
-    """One search, with the first feature so far. A smaller area than `negligible` is none."""
+    """One search, which `stops` at the first feature, or else at the first in each cell.
 
-    def __init__(self, along: Restriction, spread: float, noise: Any) -> None:
-        self._along, self._spread, self._noise = along, spread, np.reshape(noise, (-1, 1, 1))
-        self.negligible = np.full(
-            (along.observable.outputs.size, 1, 1), np.finfo(float).tiny ** 0.5
-        )
-        self.found: Feature | None = None
+    An area that is smaller than `negligible` is none.
+    """
+
+    def __init__(self, along: Restriction, spread: float, noise: Any, *, stops: bool) -> None:
+        self._along, self._spread, self._stops = along, spread, stops
+        zeros = np.zeros((along.observable.outputs.size, 1, 1))
+        self._noise = zeros + np.reshape(noise, (-1, 1, 1))
+        self.negligible = zeros + np.finfo(float).tiny ** 0.5
+        self._found: dict[int, Feature] = {}
 
     @property
-    def place(self) -> float:
-        return np.inf if self.found is None else self.found.place
+    def features(self) -> list[Feature]:
+        return sorted(self._found.values())
+
+    def _group(self, places: Any) -> Any:
+        return np.zeros_like(places, int) if self._stops else np.asarray(places, int)
+
+    def undecided(self, starts: Array) -> Array:
+        """Return those of some cells that come before the feature that decides them."""
+        ends = np.full(self._along.path.cells + 1, np.inf)
+        ends[list(self._found)] = [it.place for it in self._found.values()]
+        return np.asarray(starts[starts < ends[self._group(starts)]])
+
+    def narrow(self, is_open: Any) -> None:
+        """Go on with only the open outputs of a large observable."""
+        if self._along.observable.is_large and is_open.any() and not is_open.all():
+            part = self._along.observable.only(np.flatnonzero(is_open))
+            self._along = replace(self._along, observable=part)
+            self._noise, self.negligible = self._noise[is_open], self.negligible[is_open]
 
     def _errors(self, points: Array) -> Array:
         return np.asarray(np.fmax.reduce(points[1] - points[0], -1)[..., None] + self._noise)
@@ -145,7 +178,7 @@ class _FeatureSearch:
         edges = starts[:, None] + width / parts * np.arange(parts)
         bounds, expected, points = self.sample(starts, width, parts, edges)
         near = points[..., parts - 2 : 2 * parts + 3]
-        is_open = self.is_open(bounds, expected, near, width / parts)
+        is_open = self.is_open(bounds, expected, near, width / parts).any(axis=0)
         return np.asarray(
             edges[is_open][self._along.path.is_divisible(edges[is_open], width / parts)]
         )
@@ -196,15 +229,15 @@ class _FeatureSearch:
             excess = np.maximum(low - centre, centre - high) - (high - low) - parts * errors
             # A narrower feature than the spacing has its height, but not its area, sampled here.
             shown = (excess * stride * spacing > self.negligible).any(axis=0)
-            if shown.any():
-                place = float(places[:, parts : 2 * parts + 1][shown].min())
-                found = Feature(place, float(stride * spacing))
-                if self.found is None or _precedes(found, self.found):
-                    self.found = found
+            where = np.unique(places[:, parts : 2 * parts + 1][shown])
+            for group, first in zip(*np.unique(self._group(where), return_index=True), strict=True):
+                found = Feature(float(where[first]), float(stride * spacing))
+                if group not in self._found or _precedes(found, self._found[group]):
+                    self._found[int(group)] = found
         return bounds, expected, points
 
     def is_open(self, bounds: Bounds, expected: Array, points: Array, width: float) -> Any:
-        """Return a mask of the cells whose enclosures hold more than their samples show.
+        """Return for each output the cells whose enclosures hold more than their samples show.
 
         `points` has a row for each run of adjacent cells: their ends, and two more on each side.
         """
@@ -221,7 +254,7 @@ class _FeatureSearch:
         height = np.minimum(by_slope, values[1] - values[0]) - 2 * errors
         ratio = (slopes[1] - slopes[0]) / expected
         is_smooth = (1 / self._spread <= ratio) & (ratio <= self._spread)
-        return ((height * width > self.negligible) & ~is_seen & ~is_smooth).any(axis=0)
+        return (height * width > self.negligible) & ~is_seen & ~is_smooth
 
 
 def _precedes(one: Feature, other: Feature) -> bool:

@@ -138,6 +138,13 @@ class Tape:
         if operation in (ca.OP_FMIN, ca.OP_FMAX):
             is_first = self.node(ca.OP_LE, *((a, b) if operation == ca.OP_FMIN else (b, a)))
             return self.node(EITHER, is_first, *tangents)
+        if operation in (ca.OP_DIV, ca.OP_INV):
+            # (a' - f b') / b, since the square of a large divisor would overflow.
+            rise = tangents[0] if operation == ca.OP_DIV else self.zero
+            fall = self.product(place, tangents[-1])
+            if fall != self.zero:
+                rise = self.node(ca.OP_SUB, rise, fall)
+            return self.node(ca.OP_DIV, rise, b)
         if operation == SPLINE:
             partials = [
                 self.node(SPLINE, *operands, data=data.slope(i)) for i in range(len(operands))

@@ -207,16 +207,39 @@ class Cursor:
 
     def due_events(self, besides: int | None = None) -> list[int]:
         """Return the events whose guards are rising through zero now, within their errors."""
-        place, events = self.place, self._switches.events
-        if not (waiting := [k for k in self.rising_ends() if events[k].surface != besides]):
+        events = self._switches.events
+        waiting = {k: it for k, it in self.rising_ends().items() if events[k].surface != besides}
+        due = self._due_ends(list(waiting.values()))
+        return [k for k, it in waiting.items() if it in due]
+
+    def _due_ends(self, columns: list[int]) -> list[int]:
+        """Return those of some ends of the mode that the run is crossing now."""
+        if not columns:
             return []
-        surfaces, due = self.surfaces(), []
-        guards, bands = surfaces.guards(place), surfaces.bands(place)
-        for k in waiting:
-            if abs(guards[i := events[k].surface]) <= bands[i]:
+        place, surfaces, due = self.place, self.surfaces(), []
+        room, bands = self.room(np.array([place.time]), place.state[None])[0], surfaces.bands(place)
+        for column in columns:
+            is_upper, i = divmod(column, bands.size)
+            if abs(room[column]) <= bands[i]:
                 heading = surfaces.heading(place, i, bands[i])
-                due += [k] if heading.is_across and (heading.sign > 0) == events[k].above else []
+                due += [column] if heading.is_across and (heading.sign > 0) == is_upper else []
         return due
+
+    def _due_switches(self) -> list[int]:
+        """Return the ends at which a switch is due, which may make some event's guard jump."""
+        if not self.rising_ends():
+            return []
+        surfaces = np.flatnonzero(self._switches.is_switch).tolist()
+        return self._due_ends([i + side * len(self._ends[0]) for i in surfaces for side in (0, 1)])
+
+    def last_event(self) -> Jump | None:
+        """Return the jump of an event that is due at the end of a phase, if there is one."""
+        risen = self.risen
+        for column in [*self._due_switches(), *(self.rising_ends()[k] for k in self.due_events())]:
+            if (jump := self.cross(column)).resets:
+                return jump
+            self.risen = risen
+        return None
 
     def require_no_touch(self, crossings: Crossings, grid: Grid, found: Exit | None) -> None:
         """Stop the run if an event's guard came up to zero on a grid, and went no further."""
@@ -231,8 +254,14 @@ class Cursor:
         self._has_flown = True
 
     def cross(self, column: int) -> Jump:
-        """Return the jump through one end of the mode."""
-        surfaces, place = self.surfaces(), self.place
+        """Return the jump through one end of the mode, or through another that is due first."""
+        surfaces, place, rising = self.surfaces(), self.place, self.rising_ends()
+        if own := [k for k, it in rising.items() if it == column]:
+            earlier = [
+                rising[k] for k in self.due_events(column % len(self._ends[0])) if k < own[0]
+            ]
+            others = [it for it in self._due_switches() + earlier if it not in self._declined]
+            column = next(iter(others), column)
         if (i := column % len(self._ends[0])) < self._switches.count:
             speeds = self._speeds[i]
             speeds.append(abs(surfaces.rates(place)[0][i]))

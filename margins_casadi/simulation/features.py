@@ -61,14 +61,15 @@ class StateCheck:
         """Return the ends of a segment that resolves the first such feature in the first cells."""
         if times[1] - times[0] < FEWEST_FLOATS * np.spacing(times[-1]):
             return None
-        path, last, search = Path.through(times, states, cells), 0, Subdivision()
-        while last < cells:
-            along = Restriction(self.observable, path.between(last, cells), self.constants)
-            found, is_complete = search.first_feature(along, self.rtol)
-            self.record.is_enclosed &= is_complete
-            if found is None:
-                break
-            first = max(last + int(found.place) - 1, 0)
+        path, last, search = Path.through(times, states, cells).between(0, cells), 0, Subdivision()
+        found, is_complete = search.features(
+            Restriction(self.observable, path, self.constants), self.rtol
+        )
+        self.record.is_enclosed &= is_complete
+        for feature in found:
+            if feature.place + feature.width <= last or last == cells:
+                continue
+            first = max(int(feature.place) - 1, 0)
             last = min(first + search.parts, cells)
             output = self.call(states[first], times[last] - times[first], times[first])
             if output.failure:

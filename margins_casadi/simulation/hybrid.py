@@ -208,10 +208,7 @@ class HybridSegments(Segments):
                 self._require_fewer_jumps(end)
             self._require_headway(self._place.time, min(end - time, self._longest), failure)
         # An event at the very end belongs to this phase.
-        while end > 0 and (due := self._cursor.due_events()):
-            jump = self._cursor.cross(self._cursor.rising_ends()[due[0]])
-            if not jump.resets:
-                break
+        while end > 0 and (jump := self._cursor.last_event()):
             self._keep_jump(jump)
             yield self.record.times[-1], self.record.states[-1]
             self._require_fewer_jumps(end)

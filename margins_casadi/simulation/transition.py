@@ -114,6 +114,8 @@ class Transition:
         """Change the mode, one thing at a time, until it agrees with the state."""
         solved = self._before
         for _ in range(_MOST_CHANGES * (1 + self._switches.count)):
+            while not self._resets and self._follow_jumps():
+                pass  # so that events that are due together fire in their order
             if self._fire(solved):
                 solved = self._place = self._surfaces.solved(self._free_if_moved())
                 continue
