@@ -73,7 +73,7 @@ def ratio_of_exponentials() -> Hard:
     level, gain, t = _symbols("level gain t")
     rate = (gain * ca.exp(t) / (ca.exp(t) + ca.exp(0.9 * t)) - level) / 300
     limit = mc.StaysWithin(level, upper=1, horizon=700)
-    how = {"initial": 0, "nominal": [0.5], "bounds": (0, 5), "recovery": limit}
+    how: dict[str, Any] = {"initial": 0, "nominal": [0.5], "bounds": (0, 5), "recovery": limit}
     return Hard(mc.Problem(x=level, p=gain, t=t, ode=rate, **how), 0.6102531)
 
 
@@ -82,7 +82,7 @@ def sine_events(horizon: float = 200.25) -> Hard:
     level, size, t = _symbols("level size t")
     kicks = [mc.Event(when=ca.sin(2 * np.pi * t), reset=level + size * ca.exp(1 - t))]
     limit = mc.StaysWithin(level, -1, 1.2, horizon=horizon)
-    how = {"events": kicks, "initial": 0, "nominal": [0.5], "recovery": limit}
+    how: dict[str, Any] = {"events": kicks, "initial": 0, "nominal": [0.5], "recovery": limit}
     return Hard(mc.Problem(x=level, p=size, t=t, ode=0 * level, **how), 0.7 - 1.2 / np.e)
 
 
@@ -111,7 +111,7 @@ def switch_by_equality() -> Hard:
     """Return a rate that drops once a state is clipped, so that x(1) = (3 knee + start + 2) / 4."""
     x, knee, start = _symbols("x knee start")
     rate, limit = ca.if_else(ca.fmin(x, knee) != x, 0.5, 2), mc.StaysWithin(x, upper=1.5, horizon=1)
-    how = {"initial": start, "nominal": [1, 0], "recovery": limit}
+    how: dict[str, Any] = {"initial": start, "nominal": [1, 0], "recovery": limit}
     return Hard(mc.Problem(x=x, p=[knee, start], ode=rate, **how), 10**-0.5)
 
 
@@ -156,7 +156,7 @@ def magnets() -> Hard:
     place, speed, start = (ca.SX.sym(name, 2) for name in ("place", "speed", "start"))
     gaps = [place - ca.DM([np.cos(it), np.sin(it)]) for it in np.array([2, 4, 6]) * np.pi / 3]
     force = -0.64 * place - 0.2 * speed - sum(it / (ca.sumsqr(it) + 0.04) ** 1.5 for it in gaps)
-    how = {"initial": [start, 0, 0], "equilibrium": [1, 0, 0, 0], "nominal": [1, 0]}
+    how: dict[str, Any] = {"initial": [start, 0, 0], "equilibrium": [1, 0, 0, 0], "nominal": [1, 0]}
     return Hard(mc.Problem(x=[place, speed], p=start, ode=[speed, force], **how), 0.39238)
 
 
@@ -177,7 +177,11 @@ def tyre_tables() -> Hard:
         moment = (1.2 * ahead - 1.3 * behind) * ca.cos(slip)
         return [(ahead + behind) / (1500 * speed) - yaw, moment / 3000]
 
-    how = {"equilibrium": [0, 0], "nominal": [0.008, 20], "bounds": ([-0.2, 2], [0.2, 60])}
+    how: dict[str, Any] = {
+        "equilibrium": [0, 0],
+        "nominal": [0.008, 20],
+        "bounds": ([-0.2, 2], [0.2, 60]),
+    }
     problem = mc.Problem(x=[slip, yaw], p=[steer, speed], ode=rates(steer), before=rates(0), **how)
     return Hard(problem, 0.683008, {"metric": [1e4, 0.04]})
 
@@ -186,7 +190,7 @@ def lorenz_20(**keywords: Any) -> Hard:
     """Return Lorenz's system with transient chaos, whose lost values lie in layers."""
     x, y, z, kick = _symbols("x y z kick")
     rates = [10 * (y - x), x * (20 - z) - y, x * y - 8 * z / 3]
-    how = {"equilibrium": [7, 7, 19], "nominal": [1], "bounds": (0, 50)}
+    how: dict[str, Any] = {"equilibrium": [7, 7, 19], "nominal": [1], "bounds": (0, 50)}
     problem = mc.Problem(x=[x, y, z], p=kick, ode=rates, initial=[x, y, z + kick], **how)
     return Hard(problem, 9.6447572, keywords)
 
@@ -195,7 +199,11 @@ def rossler_escape() -> Hard:
     """Return Rössler's system with a stable focus. As a run escapes, it oscillates ever faster."""
     x, y, z, a, b = _symbols("x y z a b")
     rates = [-y - z, x + y / 5, 2 + z * (x - 2)]
-    how = {"initial": [x + a, y + b, z], "equilibrium": [0.2, -1.1, 1.1], "nominal": [0.5, 0]}
+    how: dict[str, Any] = {
+        "initial": [x + a, y + b, z],
+        "equilibrium": [0.2, -1.1, 1.1],
+        "nominal": [0.5, 0],
+    }
     return Hard(mc.Problem(x=[x, y, z], p=[a, b], ode=rates, **how), 6.8794589)
 
 
@@ -223,7 +231,11 @@ def quiet_flutter(count: int = 12) -> Hard:
     )
     damping = 0.2 - 0.2 / 0.7 * ca.sum1(errors) / np.sqrt(count - 1)
     rates = [part * (part - 1.5), speed, -angle - damping * speed]
-    how = {"initial": [kick, 0, 0], "equilibrium": np.zeros(3), "nominal": np.eye(count)[0] / 2}
+    how: dict[str, Any] = {
+        "initial": [kick, 0, 0],
+        "equilibrium": np.zeros(3),
+        "nominal": np.eye(count)[0] / 2,
+    }
     return Hard(mc.Problem(x=[part, angle, speed], p=[kick, errors], ode=rates, **how), 0.7)
 
 

@@ -148,8 +148,10 @@ class Runs:
             if rtol is None:
                 run = simulator.nominal_run
             else:
-                work = partial(simulator.run, p, rtol, brief=brief, checked=checked)
-                run = self.unless_ready((p.tobytes(), rtol, brief, checked), work)
+                work = partial(
+                    simulator.run, p, rtol, brief=brief, checked=checked, resolves=self.checks_all
+                )
+                run = self.unless_ready((p.tobytes(), rtol, brief, checked, self.checks_all), work)
         self._last_seconds = self.budget.elapsed - started + SMALLEST
         self.note(*simulator.notes(run))
         if logger.isEnabledFor(logging.DEBUG):
@@ -172,13 +174,17 @@ class Runs:
         return self.run_once(run.p, run.rtol, brief=run.brief, checked=run.checked)
 
     @cached_property
+    def _loose_nominal(self) -> Run:
+        self.reporter.stage("checking the nominal value")
+        return self.run_once(self.space.nominal, None)
+
+    @cached_property
     def nominal(self) -> Run:
         """A loose run at the nominal value, which must recover.
 
         Where there are limits, its error is measured against a tighter run.
         """
-        self.reporter.stage("checking the nominal value")
-        loose = self.run_once(self.space.nominal, None)
+        loose = self._loose_nominal
         if loose.recovered and loose.approach is None:
             return loose
         tight = self.check_nominal(loose.rtol / TIGHTER if loose.recovered else self.simulator.rtol)
@@ -188,7 +194,7 @@ class Runs:
 
     def check_nominal(self, rtol: float) -> Run:
         """Make a checked run at the nominal value, and fail unless it recovers."""
-        self.reporter.stage("checking the nominal value")
+        _ = self._loose_nominal  # every run takes its scales from that, so it has to be counted
         run = self.run(self.space.nominal, rtol, brief=False, checked=True)
         if not run.recovered and run.rtol > self.simulator.rtol:
             run = self.run(self.space.nominal, self.simulator.rtol, brief=False, checked=True)

@@ -53,8 +53,8 @@ def first_unstable(bracket: Bracket, until: float) -> float | None:
             return None
         dips = np.flatnonzero(doubtful(np.array(rates)[:, None], _CELLS + 1))
         spans = [(places[max(i - 1, 0)], places[min(i + 1, _CELLS)]) for i in dips]
-        for span in _features(bracket, np.array(places), equations) + spans:
-            if found := search(*span, depth + 1):
+        for left, right in _features(bracket, np.array(places), equations) + spans:
+            if found := search(left, right, depth + 1):
                 return found
         return None
 

@@ -139,7 +139,7 @@ class Regime:
         self._residual = ca.Function("regime", [self._state, self._constants], [values[:size]])
         self.guards = self._reading(ca.vertcat(guards, sliding.watched_shares))
         self.slack = self._reading(values[size:, 0])
-        self._forced: dict[bytes, Observable] = {}
+        self._observables: dict[Any, Observable] = {}
 
     def _reading(self, value: Any) -> Reading:
         return Reading(self._state, self._constants, self._nq, value)
@@ -149,23 +149,21 @@ class Regime:
         """The ode and alg, stacked."""
         return self._reading(self._residual(self._state, self._constants))
 
-    @cached_property
-    def observable(self) -> Observable:
-        """The equations that may have a narrow feature along a motion."""
-        return Observable(self.residual.on_path, range(self._state.numel() + 1), RESOLVED_DEGREE)
-
-    def forced(self, clocks: Any) -> Observable:
-        """Return the equations that may have a narrow feature in time, or in some `clocks`.
-
-        Their derivative in q is watched too, since a pulse of size zero still has a sensitivity.
-        """
-        if (key := clocks.tobytes()) not in self._forced:
-            size, rest = self._state.numel(), self._constants.numel() - self._nq
-            direction = np.pad(generic_signed(self._nq), (size + 1, rest))
-            self._forced[key] = Observable(
-                self.residual.on_path, [*map(int, clocks), size], RESOLVED_DEGREE, direction
+    def observable(self, with_sensitivities: bool, clocks: Any = None) -> Observable:
+        """See `System.observable`. Given some `clocks`, only they and the time move."""
+        size = self._state.numel()
+        variables = (*range(size), size) if clocks is None else (*map(int, clocks), size)
+        if (key := (with_sensitivities, variables)) not in self._observables:
+            direction = np.pad(
+                generic_signed(self._nq), (size + 1, self._constants.numel() - self._nq)
             )
-        return self._forced[key]
+            self._observables[key] = Observable(
+                self.residual.on_path,
+                variables,
+                RESOLVED_DEGREE,
+                direction if with_sensitivities else None,
+            )
+        return self._observables[key]
 
     @cached_property
     def constraints(self) -> Reading:

@@ -21,6 +21,7 @@ from margins_casadi.model.numeric import (
     Matrix,
     expanded,
     generic,
+    generic_signed,
     off_rest,
     symbols_like,
 )
@@ -44,6 +45,7 @@ class System:
         self.nx, self.nz, self.nq = (function.numel_in(i) for i in range(3))
         self.kind = symbols_like(self.function)
         self._jacobians: dict[str, Jacobian] = {}
+        self._observables: dict[bool, Observable] = {}
 
     def symbolic(self) -> tuple[Any, Any, Any, Any, Any]:
         """Return fresh symbols x, z and q, and the ode and alg in them."""
@@ -88,10 +90,19 @@ class System:
         point, q = self.kind.sym("point", self.nx + self.nz + 1), self.kind.sym("q", self.nq)
         return ca.Function("on_path", [point, q], [self.stacked(point[:-1], q)])
 
-    @cached_property
-    def observable(self) -> Observable:
-        """The equations that may have a narrow feature along a motion."""
-        return Observable(self.on_path, range(self.nx + self.nz), RESOLVED_DEGREE)
+    def observable(self, with_sensitivities: bool) -> Observable:
+        """Return the equations that may have a narrow feature along a motion.
+
+        One of size zero still has a sensitivity, so a derivative in q may be watched too.
+        """
+        if with_sensitivities not in self._observables:
+            size = self.nx + self.nz
+            direction = (
+                np.pad(generic_signed(self.nq), (size + 1, 0)) if with_sensitivities else None
+            )
+            found = Observable(self.on_path, range(size), RESOLVED_DEGREE, direction)
+            self._observables[with_sensitivities] = found
+        return self._observables[with_sensitivities]
 
     def residual(self, state: Array, q: Array) -> Array:
         """Return ode and alg, stacked, at the stacked state (x, z)."""

@@ -281,7 +281,8 @@ def over_ranges(values: Array, first: Any, last: Any) -> Array:
         rows = np.arange(values.shape[1])[:, None]
         values = np.where((first <= rows) & (rows <= last), values, np.nan)
         return pair(np.fmin.reduce(values[0]), np.fmax.reduce(values[1]))
-    padded, cuts = np.pad(values[:, :, 0], ((0, 0), (0, 1))), np.c_[first, last + 1].ravel()
+    padded = np.concatenate([values[:, :, 0], values[:, :1, 0]], axis=1)
+    cuts = np.array([first, last + 1]).ravel(order="F")
     return pair(np.fmin.reduceat(padded[0], cuts)[::2], np.fmax.reduceat(padded[1], cuts)[::2])
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.recovery.course import Course
 from margins_casadi.simulation.run import Verdict
-from margins_casadi.simulation.segments import steps_per_segment
-from margins_casadi.simulation.stepper import FEW_STEPS, GRID
+from margins_casadi.simulation.stepper import FEW_STEPS, GRID, steps_per_segment
 from margins_casadi.trajectory import Outcome
 
 # A state has escaped when it is this many times further out than any variable started or rests.

@@ -34,9 +34,9 @@ from margins_casadi.simulation.features import BLIND_SAMPLES
 from margins_casadi.simulation.hybrid import HybridSegments
 from margins_casadi.simulation.run import PhaseRecord, Run, Stopped, Verdict
 from margins_casadi.simulation.scaling import TIME_CONSTANTS, NominalScales, Scaling, noise_at
-from margins_casadi.simulation.segments import Segments, steps_per_segment
+from margins_casadi.simulation.segments import Segments
 from margins_casadi.simulation.signs import Signs
-from margins_casadi.simulation.stepper import Stepper
+from margins_casadi.simulation.stepper import Stepper, steps_per_segment
 from margins_casadi.trajectory import Outcome
 
 # Tight enough to tell apart the two sides of a margin at the default tol.
@@ -248,6 +248,7 @@ class Simulator:
         time: float | None = None,
         earlier: Segments | None = None,
         checked: bool = False,
+        resolves: bool = False,
     ) -> Segments:
         """Return the integration of one of the systems from a state, not yet begun.
 
@@ -260,7 +261,7 @@ class Simulator:
         scaling = Scaling(
             system, point.q, start, point.equilibrium, self._at_rest, scales, populations
         )
-        scaling.checked = checked
+        scaling.checked, scaling.resolves = checked, resolves
         if (hybrid := self.hybrids.get(system)) is None:
             return Segments(
                 system, self.stepper(system), scaling, point.q, start, rtol, scales.length
@@ -278,11 +279,13 @@ class Simulator:
         brief: bool = False,
         least: float = 0.0,
         checked: bool = False,
+        resolves: bool = False,
     ) -> Run:
         """Simulate at `p`. A `brief` run is wanted for its verdict, and ends once that is known.
 
         One that settles goes on for at `least` some time. One that is `checked` steps over no
         narrow feature of the state's equations, and is compared with the user's own expressions.
+        If it also `resolves` every such feature, its sensitivities step over none either.
         """
         records, monitors = list[PhaseRecord](), None
         rtol = min(rtol, _LOOSEST_CHECKED) if checked else rtol
@@ -294,7 +297,14 @@ class Simulator:
                         raise Stopped(_no_equilibrium(point))
                 self._check(point)
                 monitors = self._monitors(point)
-                begin = partial(self.segments, rtol=rtol, scales=scales, time=0.0, checked=checked)
+                begin = partial(
+                    self.segments,
+                    rtol=rtol,
+                    scales=scales,
+                    time=0.0,
+                    checked=checked,
+                    resolves=resolves,
+                )
                 after = self._disturb(point, begin, monitors, records)
                 verdict = monitors.decide(after, brief=brief, least=least)
             except Stopped as stop:

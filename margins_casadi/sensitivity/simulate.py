@@ -54,7 +54,10 @@ def simulate(
     simulator = Simulator.of(problem, integrator)
     p = problem.nominal if p is None else vector("p", p, simulator.model.m)
     require_within_bounds(problem, p)
-    return trajectory_of(simulator, simulator.run(p, simulator.rtol, checked=True), sensitivities)
+    run = simulator.run(p, simulator.rtol, checked=True)
+    if sensitivities and any(record.has_feature for record in run.phases):
+        run = simulator.run(p, simulator.rtol, checked=True, resolves=True)
+    return trajectory_of(simulator, run, sensitivities)
 
 
 def require_within_bounds(problem: Problem, p: Array) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,14 @@ def resolved_fraction(
     return max(before, fine), fine > before
 
 
+class Miss(NamedTuple):
+    """The ends of a segment that resolves a feature, and how far each variable `moves` in it."""
+
+    start: float
+    end: float
+    moves: Array
+
+
 @dataclass(frozen=True)
 class StateCheck:
     """Finds a feature of the `observable` equations that an integration has stepped over.
@@ -47,7 +56,7 @@ class StateCheck:
     They are enclosed along the spline through its grid. That is not quite the solution, so the
     cells about a feature are integrated again, by `call` from a state over a length at a time, and
     checked in turn. The feature was missed if the two integrations differ by more than their local
-    errors.
+    errors. A frame that `resolves` features takes each for missed.
     """
 
     observable: Observable
@@ -57,8 +66,8 @@ class StateCheck:
     rtol: float
     record: PhaseRecord
 
-    def missed(self, times: Array, states: Array, cells: int) -> tuple[float, float] | None:
-        """Return the ends of a segment that resolves the first such feature in the first cells."""
+    def missed(self, times: Array, states: Array, cells: int) -> Miss | None:
+        """Return the first such feature in the first cells."""
         if times[1] - times[0] < FEWEST_FLOATS * np.spacing(times[-1]):
             return None
         path, last, search = Path.through(times, states, cells).between(0, cells), 0, Subdivision()
@@ -72,16 +81,15 @@ class StateCheck:
             first = max(int(feature.place) - 1, 0)
             last = min(first + search.parts, cells)
             output = self.call(states[first], times[last] - times[first], times[first])
+            rows = np.vstack([states[first], output.states])
+            own = Miss(float(times[first]), float(times[last]), np.ptp(rows, axis=0))
             if output.failure:
-                if last == cells < GRID:
-                    break  # beyond a surface, or where the segment itself has failed
-                return float(times[first]), float(times[last])
-            finer = np.linspace(times[first], times[last], GRID + 1)
-            if span := self.missed(finer, np.vstack([states[first], output.states]), GRID):
-                return span
-            sizes = self.frame.scale + np.abs(states[first : last + 1] - self.frame.centre).max(0)
-            if (
-                np.abs(output.states[-1] - states[last]) > GRID * output.steps * self.rtol * sizes
-            ).any():
-                return float(times[first]), float(times[last])
+                # It may fail beyond a surface, or where the segment itself has.
+                return None if last == cells < GRID else own
+            if inner := self.missed(np.linspace(own.start, own.end, GRID + 1), rows, GRID):
+                return inner
+            sizes = self.frame.scale + np.abs(rows - self.frame.centre).max(axis=0)
+            errors = GRID * output.steps * self.rtol * sizes
+            if self.frame.resolves or (np.abs(rows[-1] - states[last]) > errors).any():
+                return own
         return None

@@ -140,7 +140,7 @@ class HybridSegments(Segments):
 
     @property
     def _observable(self) -> Observable:
-        return self._cursor.regime.observable
+        return self._cursor.regime.observable(self.scaling.resolves)
 
     @property
     def limits(self) -> Observable:
@@ -244,7 +244,7 @@ class HybridSegments(Segments):
     def _resolved(self, velocity: Array, length: float, stop: float) -> float:
         """Return the most of a `length` that hides no pulse, as time and the clocks advance."""
         place, clocks = self._place, self._hybrid.clocks
-        forced = self._cursor.regime.forced(clocks)
+        forced = self._cursor.regime.observable(True, clocks)
         if not forced or not (place.mode.pace or clocks.size):
             return length
         # Beside the state, since what a pulse multiplies may be zero just now.

@@ -49,7 +49,8 @@ class Frame:
 
     It tests z's error unless `z_follows`, and keeps to backward Euler if it is to be `damped`.
     If `smoothed`, it averages the equations over a few tolerances. If `checked`, it takes two steps
-    or more between two points of its grid. It uses BDF, or else `adams`' methods.
+    or more between two points of its grid, and if it `resolves`, so does its adjoint. It uses BDF,
+    or else `adams`' methods.
     """
 
     centre: Array
@@ -58,6 +59,7 @@ class Frame:
     damped: bool = False
     smoothed: bool = False
     checked: bool = False
+    resolves: bool = False
     adams: bool = False
 
 
@@ -89,7 +91,7 @@ class Scaling:
         self._system, self._q, self._start, self._centre = system, q, start, equilibrium
         self._time, nx = nominal.length / TIME_CONSTANTS, system.nx
         self._populations, self._in_trough = populations, np.zeros(start.size, dtype=bool)
-        self.z_follows = self.smoothed = self.checked = False
+        self.z_follows = self.smoothed = self.checked = self.resolves = False
         self._depth, self.forced = _DEPTH, 0.0
         self.magnitude = _magnitude(at_rest, equilibrium, self._time)
         # A nominal run that only stirs its rounding errors, as with no disturbance, is no guide.
@@ -136,6 +138,10 @@ class Scaling:
         # The estimate has a pole where the time is that of a growing mode, so two times are tried.
         times = min(duration, self._time) * np.array([1, 1 / 2])
         moves = np.nan_to_num(np.min([local.response(changes, it) for it in times], 0), posinf=0)
+        self.allow_for(moves)
+
+    def allow_for(self, moves: Array) -> None:
+        """Allow for a motion of each variable that is still to come."""
         self.size = np.where(self._guessed & (moves > TINY), moves, np.maximum(self.size, moves))
         self._guessed, self._moved = self._guessed & (moves <= TINY), np.maximum(self._moved, moves)
         self._familiar = np.maximum(self._familiar, moves)
@@ -186,7 +192,9 @@ class Scaling:
         if (relative := self.in_trough(state)).any():
             depth = np.maximum(self._depth * np.abs(state), _DEEPEST * self.size)
             centre, scale = np.where(relative, 0.0, centre), np.where(relative, depth, scale)
-        return Frame(centre, scale, self.z_follows, False, self.smoothed, self.checked)
+        return Frame(
+            centre, scale, self.z_follows, False, self.smoothed, self.checked, self.resolves
+        )
 
     def in_trough(self, state: Array) -> Any:
         """Return a mask of the populations that are resolved relative to their own values."""

@@ -15,7 +15,7 @@ from margins_casadi.numerics.paths import Observable
 from margins_casadi.simulation.features import StateCheck
 from margins_casadi.simulation.run import PhaseRecord, Segment, Stopped, Verdict
 from margins_casadi.simulation.scaling import Frame, Scaling
-from margins_casadi.simulation.stepper import GRID, MANY_STEPS, Output, Stepper
+from margins_casadi.simulation.stepper import GRID, MANY_STEPS, Output, Stepper, steps_per_segment
 from margins_casadi.trajectory import Outcome
 
 # The effort after which a run is undecided: about 2000 oscillations, or to a horizon 400,000.
@@ -57,11 +57,6 @@ _FEWEST_FLIPS = GRID / 8
 _LEAST_GROWTH, _MOST_GROWTH = 0.5, 4.0
 # The steps to come are expected to be this share of the last one.
 _PACE = 0.4
-
-
-def steps_per_segment(rtol: float) -> float:
-    """Return about as many steps as SUNDIALS takes for four oscillations."""
-    return float(300 * (1e-8 / rtol) ** (1 / 6))
 
 
 class Segments:
@@ -132,7 +127,7 @@ class Segments:
 
     @property
     def _observable(self) -> Observable:
-        return self.system.observable
+        return self.system.observable(self.scaling.resolves)
 
     def keeps_mode(self, states: Array, *, events_only: bool = False) -> bool:
         """Say whether some states lie on this side of every switch and event."""
@@ -254,10 +249,11 @@ class Segments:
         if not (self.scaling.checked and cells and self._observable):
             return None
         check = StateCheck(self._observable, self.q, self.call, self._frame, self.rtol, self.record)
-        if (span := check.missed(times, states, cells)) is None:
+        if (miss := check.missed(times, states, cells)) is None:
             return None
         self.record.has_feature = True
-        end = span[0] if span[0] > times[0] else span[1]
+        self.scaling.allow_for(miss.moves)  # or the feature's tail would pass for a seed
+        end = miss.start if miss.start > times[0] else miss.end
         # The same call again would give the same grid.
         return end if end < times[-1] else float(times[0] + times[-1]) / 2
 

@@ -40,6 +40,13 @@ _SMOOTHING = 30.0
 # The adjoint's seed is made smaller in proportion as its tolerance is tighter than this.
 _FULL_SEED_ABOVE = 1e-8
 
+_Equations = tuple[bool, float, bool]
+
+
+def steps_per_segment(rtol: float) -> float:
+    """Return about as many steps as SUNDIALS takes for four oscillations."""
+    return float(300 * (1e-8 / rtol) ** (1 / 6))
+
 
 @dataclass(frozen=True)
 class Output:
@@ -57,7 +64,8 @@ class Kind(NamedTuple):
 
     One for the `adjoint` has a single output, and may go `backward` too, from checkpoints that
     many steps apart. One with few `max_steps` gives up early, so that the caller can shorten its
-    segment.
+    segment. CasADi bounds no backward step, so one that is `paced` has a harmonic oscillator as two
+    more states, whose adjoint keeps those steps short.
     """
 
     rtol: float
@@ -68,12 +76,13 @@ class Kind(NamedTuple):
     smoothed: bool = False
     adams: bool = False
     checked: bool = False
+    paced: bool = False
     backward: int = 0
 
     @property
-    def equations(self) -> tuple[bool, float]:
+    def equations(self) -> _Equations:
         """What tells its equations from those of another kind."""
-        return self.adjoint, self.width
+        return self.adjoint, self.width, self.paced
 
     @property
     def width(self) -> float:
@@ -100,23 +109,25 @@ class Stepper:
         self.plugin = settings.plugin or ("idas" if system.nz else "cvodes")
         if system.nz and self.plugin != "idas":
             raise ValueError("CVODES cannot integrate a DAE: use Integrator(plugin='idas')")
-        self._oracles: dict[tuple[bool, float], ca.Function] = {}
-        self._derived: dict[tuple[bool, float], dict[str, ca.Function]] = {}
+        self._oracles: dict[_Equations, ca.Function] = {}
+        self._derived: dict[_Equations, dict[str, ca.Function]] = {}
         self._calls: dict[Kind, Buffered] = {}
-        self._tallies: defaultdict[tuple[bool, float], Tally] = defaultdict(Tally)
+        self._tallies: defaultdict[_Equations, Tally] = defaultdict(Tally)
 
-    def _dae(self, has_guard: bool, width: float) -> dict[str, Any]:
+    def _dae(self, has_guard: bool, width: float, is_paced: bool) -> dict[str, Any]:
         kind, nx, size = self.system.kind, self.system.nx, self.scaled.size
         x, z = kind.sym("x", nx), kind.sym("z", self.system.nz)
         q, guard = kind.sym("q", self.system.nq), kind.sym("guard", int(has_guard))
         centre, scale = kind.sym("centre", size), kind.sym("scale", size)
         constants = q + guard * guard_mix(q) if has_guard else q
         residual = self.scaled.residual(ca.vertcat(x, z), constants, centre, scale, width)
+        pacer, rate = kind.sym("pacer", 2 * is_paced), kind.sym("rate", int(is_paced))
+        turning = [rate * pacer[1], -rate * pacer[0]] if is_paced else []
         return {
-            "x": ca.vertcat(x, guard),
+            "x": ca.vertcat(x, guard, pacer),
             "z": z,
-            "p": ca.vertcat(q, centre, scale),
-            "ode": ca.vertcat(residual[:nx], kind.zeros(guard.numel())),
+            "p": ca.vertcat(q, centre, scale, rate),
+            "ode": ca.vertcat(residual[:nx], kind.zeros(guard.numel()), *turning),
             "alg": residual[nx:size, 0],
         }
 
@@ -205,14 +216,19 @@ class Stepper:
         self, state: Array, q: Array, frame: Frame, rtol: float, seed: Array
     ) -> tuple[Array, Array]:
         """Return the gradient of ``seed @ x(1)`` with respect to x(0) and to q, by the adjoint."""
-        kind = Kind(rtol, adjoint=True, z_follows=frame.z_follows, smoothed=frame.smoothed)
+        paced = bool(self.least_steps or frame.resolves)
+        kind = Kind(rtol, True, z_follows=frame.z_follows, smoothed=frame.smoothed, paced=paced)
         nx, scale = self.system.nx, frame.scale
         x, z, p = self.scaled.arguments(state, q, frame)
         seed = (seed * scale[:nx])[self.scaled.order[:nx]]
         # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
         # tolerance above its rounding error.
         size = (np.abs(seed).max() or 1.0) * max(1.0, _FULL_SEED_ABOVE / rtol)
-        arguments = np.r_[x, 0], z, p, np.zeros(0), np.r_[seed / size, 0]
+        x, seed = np.r_[x, 0], np.r_[seed / size, 0]
+        if paced:
+            rate = 2 * np.pi * 4 * (2 * GRID) / steps_per_segment(rtol)
+            x, p, seed = np.r_[x, 0, 0], np.r_[p, rate], np.r_[seed, 1, 1]
+        arguments = x, z, p, np.zeros(0), seed
         with quiet():
             # The adjoint's forward pass has no limit on its steps. This one, over the same steps,
             # has, and raises where that would never end.

@@ -41,7 +41,8 @@ class Transition:
         self._bands = surfaces.bands(place)[: self._switches.count]
         self._resets: list[tuple[int, Place]] = []
         self._crossed: int | None = None
-        self._fired_on_equality: set[int] = set()
+        # The events whose guards are positive at this instant alone, and whether each is still due.
+        self._on_equality: dict[int, bool] = {}
         # The events that start on their surfaces, and so do not fire by leaving them.
         self._excused = np.zeros(risen.size, dtype=bool)
         # The surfaces on which a side is to be chosen, each with the level just below it.
@@ -62,6 +63,10 @@ class Transition:
         nearest, self._bands = np.round(guards) * self._switches.is_stair, leeway * self._bands
         for i in map(int, np.flatnonzero(np.abs(guards - nearest) <= self._bands)):
             self._touched[i] = nearest[i]
+            if i in self._switches.equalities and self._heading(i, ON).sign:
+                # An equality that holds only at the start is no jump of a guard.
+                self._set(i, float(self._heading(i, ON).sign > 0))
+                self._follow_guards()
             for k in self._events_on(i):
                 self.risen[k] = self._excused[k] = self.risen[k] or not is_continued
                 if not self.risen[k] and self._is_above(k):
@@ -114,16 +119,18 @@ class Transition:
         """Change the mode, one thing at a time, until it agrees with the state."""
         solved = self._before
         for _ in range(_MOST_CHANGES * (1 + self._switches.count)):
+            # All that are due are known first, so that they fire in their order.
             while not self._resets and self._follow_jumps():
-                pass  # so that events that are due together fire in their order
+                pass
+            if not is_first:
+                self._follow_equalities()
             if self._fire(solved):
                 solved = self._place = self._surfaces.solved(self._free_if_moved())
                 continue
             solved = self._place = self._surfaces.solved(self._place)
             if self._follow_guards() or self._follow_jumps():
                 continue
-            if not is_first and self._fire_on_equality():
-                solved = self._place = self._surfaces.solved(self._free_if_moved())
+            if not is_first and self._follow_equalities():
                 continue
             if any(self._choose(i, is_first) for i in sorted(self._touched)):
                 continue
@@ -142,7 +149,10 @@ class Transition:
         """Apply the first event that is due to the last `solved` place; say if any is."""
         for k in range(len(self.risen)):
             was_risen, self.risen[k] = self.risen[k], self._is_above(k)
-            if self.risen[k] and not was_risen and k not in self._fired_on_equality:
+            is_due = self.risen[k] and not was_risen
+            if self._on_equality.get(k, is_due):
+                if k in self._on_equality:
+                    self._on_equality[k] = False
                 self._reset(k, solved)
                 return True
         return False
@@ -162,9 +172,9 @@ class Transition:
                 return True
         return False
 
-    def _fire_on_equality(self) -> bool:
-        """Fire the first event whose guard is positive only on the surface of an equality."""
-        place = self._place
+    def _follow_equalities(self) -> bool:
+        """Find the events that are due only on the surface of an equality; say if any is new."""
+        place, known = self._place, len(self._on_equality)
         for i in self._switches.equalities:
             is_on = abs(self._surfaces.guards(place)[i]) <= self._bands[i]
             if is_on and (i == self._crossed or abs(self._first_guards[i]) > self._bands[i]):
@@ -173,10 +183,9 @@ class Transition:
                     if (guards[j] if above else -guards[j]) > self._bands[j] and self._is_waiting(
                         k
                     ):
-                        self._fired_on_equality.add(k)
-                        self._reset(k, place)
-                        return True
-        return False
+                        self._on_equality.setdefault(k, True)
+                        self._touched.setdefault(i, 0.0)  # or it could be crossed once more
+        return len(self._on_equality) > known
 
     def _reset(self, event: int, solved: Place) -> None:
         surfaces, side = self._surfaces, self._switches.events[event]

@@ -6,6 +6,7 @@ import pytest
 from hybrid_systems import named
 
 import margins_casadi as mc
+from margins_casadi.recovery.simulator import Simulator
 from studies import hard_inputs
 from studies.hard_inputs import HARD
 
@@ -153,6 +154,39 @@ def test_an_event_at_the_end_of_a_phase_fires_once(shift):
     assert mc.simulate(problem).x[-1] == pytest.approx([5, 0.05])
 
 
+@pytest.mark.parametrize(
+    "when", [lambda t: -ca.fmod(t, 0.1), lambda t: (ca.fmod(t, 0.1) == 0) - 0.5]
+)
+def test_events_that_a_stair_sets_off_fire_in_order_and_at_both_ends(when):
+    x, t, p = named("x t p")
+    events = [
+        mc.Event(when=when(t), reset=2 * x),
+        mc.Event(when=ca.fmod(t, 0.1) - 0.1, reset=x + p),
+    ]
+    problem = mc.Problem(
+        x=x,
+        p=p,
+        t=t,
+        ode=0 * x,
+        disturbance=[mc.Phase(ode=0 * x, duration=0.3)],
+        events=events,
+        initial=0,
+        nominal=[1],
+        recovery=mc.StaysWithin(x, upper=99, horizon=0.2),
+    )
+    assert mc.simulate(problem).x[-1] == pytest.approx([2**5 - 1])
+
+
+@pytest.mark.parametrize("weights", [[0, 1, 0, 0], [0, 0.6, -0.8, 0]])
+def test_a_sharp_unstable_band_of_a_mode_at_rest_is_found(weights):
+    (part, angle, speed), p = named("part angle speed"), ca.SX.sym("p", 4)
+    damping = 0.05 - 0.1 / (1 + ((ca.dot(ca.DM(weights), p) - 0.6) / 0.002) ** 2)
+    how = {"initial": [0.2 + p[0], 0, 0], "equilibrium": [0, 0, 0], "nominal": [0] * 4}
+    ode = [part**2 - part, speed, -9 * angle - damping * speed]
+    problem = mc.Problem(x=[part, angle, speed], p=p, ode=ode, **how)
+    assert mc.safety_margin(problem).margin == pytest.approx(0.598, rel=1e-4)
+
+
 def test_an_event_whose_guard_another_moves_at_that_instant_still_fires():
     count, clock, t, p = named("count clock t p")
     events = [
@@ -210,12 +244,8 @@ def test_a_very_loose_tol_has_an_answer():
 
 
 def test_the_runs_of_a_difference_count_against_the_budget(monkeypatch):
-    from margins_casadi.recovery.simulator import Simulator
-
     runs, run = [], Simulator.run
     monkeypatch.setattr(Simulator, "run", lambda *a, **k: runs.append(0) or run(*a, **k))
     problem = mc.load_model("gust")
-    mc.simulate(problem)
-    runs.clear()
     result = mc.safety_margin(problem, method="paper", max_simulations=4, error_on_fail=False)
     assert (result.status, result.counts.simulations, len(runs)) == ("budget", 4, 4)

@@ -28,10 +28,11 @@ def test_the_margin_and_its_evidence(name):
 @pytest.mark.parametrize(
     ("name", "how"),
     [
-        (name, how)
-        for name in CASES  # but for the cart and pole in MX, which restates the other already
-        for how in RESTATEMENTS
-        if name != "cartpole_mx_mass"
+        # A third of them, in turn, already has each case and each restatement several times.
+        pytest.param(name, how, marks=[pytest.mark.exhaustive] * bool((i + k) % 3))
+        for i, name in enumerate(CASES)
+        for k, how in enumerate(RESTATEMENTS)
+        if name != "cartpole_mx_mass"  # which restates the other cart and pole already
     ],
 )
 def test_a_restatement_has_the_same_margin(name, how):

@@ -1,5 +1,7 @@
 """Narrow features in time and in the state, however they are written."""
 
+from itertools import pairwise
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from scipy.integrate import quad
 import margins_casadi as mc
 from margins_casadi.model import equations
 from margins_casadi.numerics.intervals import RULES
+from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.sensitivity.derivatives import adjoint_gradient, forward_sensitivities
 
 NAMES = {getattr(ca, it): it[3:] for it in dir(ca) if it.startswith("OP_")}
 SCALAR = [it for it in RULES if NAMES.get(it) not in (None, "ASSIGN", "LIFT", "PRINTME")]
@@ -68,7 +72,7 @@ def random_feature(seed, kind):
     slow = ca.sin(applied(rng.choice(SCALAR), ca.sin(s), rng) * ca.cos(s)) if seed % 3 == 0 else 0
     function = ca.Function("feature", [s], [shape * ca.exp(ca.tanh(value)) / width + slow / 9])
     edges = np.unique(np.r_[0, 10, place + width * np.r_[-50, -6:6.5, 50]].clip(0, 10))
-    pieces = zip(edges, edges[1:], strict=False)
+    pieces = pairwise(edges)
     return function, sum(quad(lambda it: float(function(it)), *it, limit=200)[0] for it in pieces)
 
 
@@ -91,6 +95,29 @@ def test_a_random_feature_in_the_state_has_its_area(seed):
     run = mc.simulate(mc.Problem(x=[x, s], p=p, ode=[p * feature(s) * (1 + s), 1 + s], **how))
     assert (run.outcome, run.notes) == ("recovered", ())
     assert run.x[-1, 0] == pytest.approx(area, rel=1e-5)
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+@pytest.mark.parametrize("seed", seeds(4, 1))
+def test_no_sensitivity_steps_over_a_feature_of_size_zero(seed, in_time):
+    (feature, area), (x, s, p) = random_feature(2 * seed, ca.SX), named("x s p")
+    how = {"x": [x, s], "ode": [p * feature(s) * (1 + s), 1 + s], "initial": [0, 0]}
+    how = {"x": x, "t": s, "ode": p * feature(s), "initial": 0} if in_time else how
+    problem = mc.Problem(
+        p=p, nominal=[0], recovery=to_horizon(x, 10 if in_time else np.log(11)), **how
+    )
+    simulator = Simulator.of(problem, None)
+    run = simulator.run(problem.nominal, 1e-9, checked=True, resolves=True)
+    backward = adjoint_gradient(simulator, run, run.t[-1], np.eye(problem.x.numel())[0])
+    forward = forward_sensitivities(simulator, run)[-1, 0]
+    assert [*backward, *forward] == pytest.approx([area, area], rel=1e-4)
+
+
+def test_a_hyperbolic_notch_in_the_state_does_not_overflow():
+    x, p = named("x p")
+    ode = x * (p / ca.cosh((x - 0.63) / 1e-3) ** 2 - 1)
+    problem = mc.Problem(x=x, p=p, ode=ode, initial=1, equilibrium=[0], nominal=[0.5])
+    assert [mc.simulate(problem, [it]).outcome for it in (0.99, 1.01)] == ["recovered", "lost"]
 
 
 def step(u):
