@@ -256,6 +256,9 @@ class MultiStart:
         """With few parameters, look inside the ball too: a start's one run can overfly a loss."""
         space = self._space
         for direction in starts.fan(space.m):
+            best = self.findings.best
+            if space.m == 1 and best and direction @ space.whitened(best.plane.p) > 0:
+                continue  # the answer's own ray is scanned more closely
             bracket = self._bracket(sliding(space, space.unwhiten(direction)))
             s = bracket.path.reach(space, (1 - COARSE) * self.findings.least_distance)
             rim = bracket.explore(s)
