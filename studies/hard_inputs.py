@@ -83,7 +83,7 @@ def sine_events(horizon: float = 200.25) -> Hard:
     kicks = [mc.Event(when=ca.sin(2 * np.pi * t), reset=level + size * ca.exp(1 - t))]
     limit = mc.StaysWithin(level, -1, 1.2, horizon=horizon)
     how: dict[str, Any] = {"events": kicks, "initial": 0, "nominal": [0.5], "recovery": limit}
-    return Hard(mc.Problem(x=level, p=size, t=t, ode=0 * level, **how), 0.7 - 1.2 / np.e)
+    return Hard(mc.Problem(x=level, p=size, t=t, ode=0 * level, **how), 0.7 - 1.2 * np.exp(-1))
 
 
 def sample_at_phase_end() -> Hard:

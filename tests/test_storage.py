@@ -191,6 +191,17 @@ def test_answers_pickled_by_the_first_release_still_load():
     assert (error.result.status, integrator.rtol) == ("no_boundary", 1e-8)
 
 
+def test_what_the_second_release_stored_still_loads():
+    stored = pickle.loads((DATA / "release_2.pickle").read_bytes())
+    smooth, kicked, run, result, (g, dg), margin = stored
+    assert [mc.simulate(smooth, [it]).outcome for it in (0.99, 1.01)] == ["recovered", "lost"]
+    assert [*mc.simulate(kicked).x[-1], *run.x[-1]] == pytest.approx([0.2 / np.e] * 2)
+    assert (run.notes, run.events[0].kind) == ((), "event")
+    assert result.margin == mc.Result.load(DATA / "result_v2.json").margin
+    assert [float(g(0.5)), float(dg(0.5))] == pytest.approx([1, 0], abs=1e-6)
+    assert float(margin(2)) == pytest.approx(1.8, rel=1e-3)
+
+
 def test_a_qp_pickled_by_the_first_release_still_loads():
     qp = pickle.loads((DATA / "qp_v1.pickle").read_bytes())
     assert isinstance(qp, mc.QP)

@@ -138,7 +138,7 @@ class Gradients:
     def _runs(self) -> Runs:
         """The runs of the whole problem. They share the search's budget, and nothing else."""
         cut, sliced = self._cut, self._oracle.runs
-        margin = self._space.distance(lost) if (lost := sliced.nearest_lost()) is not None else 1.0
+        margin = self._space.distance(lost[0]) if (lost := sliced.losses.lost) else 1.0
         metric = np.diag((margin / self._sizes) ** 2)
         metric[np.ix_(cut.varied, cut.varied)] = self._space.metric
         simulator = Simulator.of(cut.whole, sliced.simulator.settings)

@@ -1,4 +1,4 @@
-"""The simulations of one search: their tolerances, their account, and those that were not safe."""
+"""The simulations of one search: their tolerances, and their account."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary.accuracy import SAFETY, GlobalError
 from margins_casadi.boundary.budget import Budget, BudgetSpentError
 from margins_casadi.boundary.failure import Failure, open_verdict
+from margins_casadi.boundary.losses import Losses
 from margins_casadi.boundary.progress import Reporter, logger
 from margins_casadi.boundary.space import Space
 from margins_casadi.model.numeric import power_of_ten
 from margins_casadi.recovery.simulator import DEFAULT_RTOL, Simulator
 from margins_casadi.results import Iteration, Status
-from margins_casadi.simulation.run import Run, Verdict
+from margins_casadi.simulation.run import Run
 from margins_casadi.trajectory import Outcome
 
 # SUNDIALS refuses much less than this. A bracket stays above it, to leave room for a check.
@@ -36,8 +37,6 @@ _FINE_RTOL = 3e-7
 _LOOSEST_TO_SETTLE, _LOOSEST = 1e-5, 1e-4
 # A run that only explores may misplace the boundary by this share of its distance.
 EXPLORING = 0.2
-# A confirming run may take this many times as long as the loose one.
-_CONFIRMING_COST = 10.0
 
 Done = TypeVar("Done")
 
@@ -47,7 +46,7 @@ class RecalibratedError(BaseException):
 
 
 class Runs:
-    """Makes the runs of one search, and remembers each value that did not recover."""
+    """Makes the runs of one search, and keeps their `losses`."""
 
     def __init__(
         self, simulator: Simulator, space: Space, budget: Budget, reporter: Reporter
@@ -58,9 +57,7 @@ class Runs:
         # Whether a run that only explores has been tested against a confirmed boundary.
         self.is_calibrated = False
         self.error, self.notes = GlobalError(), list[str]()
-        self._unrecovered_runs: dict[bytes, tuple[Array, Verdict]] = {}
-        self._nearest_confirmed: Array | None = None
-        self._relies_on_unchecked, self._last_seconds, self._confirming_seconds = False, 0.0, 0.0
+        self.losses, self._relies_on_unchecked = Losses(space), False
         self._last_recovered: Array | None = None
         # Gives what another process has done, by its arguments; that one `keeps_all` it does there.
         self.ready: Callable[[], dict[Hashable, Any]] = dict
@@ -93,24 +90,17 @@ class Runs:
 
         So is a loose recovery whose slack is less than its error, at a tighter tolerance.
         """
-        if self._confirming_seconds and self.budget.is_ending(self._confirming_seconds):
-            self._confirm_losses()
+        if self.losses.reserve and self.budget.is_ending(self.losses.reserve):
+            self.losses.confirm(self._is_lost)
+        started = self.budget.elapsed
         for attempt in (rtol, rtol / 10 if rtol > DEFAULT_RTOL else rtol * 10):
             run = self.run_once(p, attempt, brief=brief, checked=checked)
             if run.verdict.outcome is not Outcome.SOLVER_FAILURE or not run.phases:
                 break
-        if (
-            run.recovered
-            and run.rtol > _FINE_RTOL
-            and self.error.could_mislead(self.simulator, run)
-        ):
+        is_loose = run.recovered and run.rtol > _FINE_RTOL
+        if is_loose and self.error.could_mislead(self.simulator, run):
             return self.run(p, run.rtol / TIGHTER, brief=brief)
-        # A value is only run again to be more accurate, so the last word on it holds.
-        self._unrecovered_runs.pop(p.tobytes(), None)
-        if not run.recovered:
-            self._unrecovered_runs[p.tobytes()] = (p, run.verdict)
-        if run.lost:
-            self._keep_loss(run, is_confirmed=checked or not run.phases)
+        self.losses.add(run, self.budget.elapsed - started, is_confirmed=checked or not run.phases)
         if not self.checks_all and any(record.has_feature for record in run.phases):
             self.checks_all = True
             if self._relies_on_unchecked:
@@ -118,20 +108,10 @@ class Runs:
         self._relies_on_unchecked |= not run.checked
         return run
 
-    def _keep_loss(self, run: Run, *, is_confirmed: bool) -> None:
-        """Keep the nearest confirmed loss, or else the time to confirm a much nearer one."""
-        distance, known = self.space.distance(run.p), self._nearest_confirmed
-        least = np.inf if known is None else self.space.distance(known)
-        if is_confirmed and distance < least:
-            self._nearest_confirmed, self._confirming_seconds = run.p, 0.0
-        elif distance < (1 - EXPLORING) * least:
-            cost = _CONFIRMING_COST * self._last_seconds
-            self._confirming_seconds = max(self._confirming_seconds, cost)
-
     def start_again(self, factor: float = 1.0) -> None:
         """Forget the verdicts so far, and raise; the boundary's error is a `factor` greater."""
         self.amplification *= factor
-        self._unrecovered_runs.clear()
+        self.losses.forget()
         self._relies_on_unchecked = False
         raise RecalibratedError
 
@@ -139,11 +119,7 @@ class Runs:
         self, p: Array, rtol: float | None, *, brief: bool = False, checked: bool = False
     ) -> Run:
         """Simulate, and remember nothing. With no `rtol` this is the loose nominal run."""
-        simulator, started, checked = (
-            self.simulator,
-            self.budget.elapsed,
-            checked or self.checks_all,
-        )
+        simulator, checked = self.simulator, checked or self.checks_all
         with self.budget.spend("simulations"):
             if rtol is None:
                 run = simulator.nominal_run
@@ -152,7 +128,6 @@ class Runs:
                     simulator.run, p, rtol, brief=brief, checked=checked, resolves=self.checks_all
                 )
                 run = self.unless_ready((p.tobytes(), rtol, brief, checked, self.checks_all), work)
-        self._last_seconds = self.budget.elapsed - started + SMALLEST
         self.note(*simulator.notes(run))
         if logger.isEnabledFor(logging.DEBUG):
             where, verdict = self.space.distance(p), run.verdict
@@ -213,44 +188,26 @@ class Runs:
 
         If its verdict is another, the search starts again.
         """
-        if run.rtol <= _TIGHTEST_BRACKET and run.checked:
-            return run
-        rtol = min(self.simulator.rtol, max(run.rtol / TIGHTER, _TIGHTEST_BRACKET))
+        rtol = min(self.simulator.rtol, max(run.rtol / TIGHTER, TIGHTEST_RTOL))
         tight = self.run(run.p, rtol, checked=True)
-        if (tight.recovered and run.lost) or (tight.lost and run.recovered):
+        if not ((tight.recovered and run.lost) or (tight.lost and run.recovered)):
+            return tight
+        if run.rtol > _TIGHTEST_BRACKET:
             self.start_again(TIGHTER)
-        return tight
+        raise Failure(
+            Status.INACCURATE,
+            f"the fate of a run at distance {self.space.distance(run.p):.6g} changes with the "
+            "integrator's tolerance, however tight that is: shorten the horizon",
+        )
 
-    def nearest_unrecovered(self, ahead: Array | None = None) -> Array | None:
-        """Return the nearest value that is lost or open; given a direction, of those `ahead`."""
-        found = [p for p, _ in self._unrecovered_runs.values()]
-        if ahead is not None:
-            found = [p for p in found if (p - self.space.nominal) @ ahead > 0]
-        return min(found, key=self.space.distance, default=None)
-
-    def _lost(self) -> list[Array]:
-        found = [p for p, it in self._unrecovered_runs.values() if it.outcome is Outcome.LOST]
-        return sorted(found, key=self.space.distance)
-
-    def nearest_lost(self) -> Array | None:
-        """Return the nearest value that some run has lost."""
-        return next(iter(self._lost()), None)
-
-    def _confirm_losses(self) -> None:
-        """Repeat the nearest losses accurately until one holds. The search does not learn of it."""
-        known, self._confirming_seconds = self._nearest_confirmed, 0.0
-        for p in self._lost():
-            if known is not None and self.space.distance(known) <= self.space.distance(p):
-                return
-            if self.run_once(p, self.simulator.rtol, brief=True, checked=True).lost:
-                self._nearest_confirmed = p
-                return
+    def _is_lost(self, p: Array) -> bool:
+        return self.run_once(p, self.simulator.rtol, brief=True, checked=True).lost
 
     def confirmed_loss(self) -> Array | None:
         """Return the nearest value that a checked run has lost, with what is left of the budget."""
         with suppress(BudgetSpentError):
-            self._confirm_losses()
-        return self._nearest_confirmed
+            self.losses.confirm(self._is_lost)
+        return self.losses.confirmed
 
     def record(
         self,

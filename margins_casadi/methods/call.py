@@ -109,10 +109,8 @@ class Call:
     ) -> tuple[Oracle, Answer]:
         """Run a search within its budget, and turn each way in which it can fail into an answer."""
         runs, ending, answer = self._runs, "stopped", None
-        outer, runs.simulator.account = (
-            runs.simulator.account,
-            partial(runs.budget.spend, "simulations"),
-        )
+        outer = runs.simulator.account
+        runs.simulator.account = partial(runs.budget.spend, "simulations")
         try:
             with interruptible(), watched(self._tick):
                 while answer is None:
@@ -212,7 +210,8 @@ class Call:
         is_checked = candidate.inside.rtol == candidate.outside.rtol == rtol
         if is_checked or not (may_be_chaotic or is_close):
             return False
-        return not (runs.run_once(point, rtol).recovered and runs.run_once(outside, rtol).lost)
+        simulated = partial(runs.run_once, rtol=rtol, checked=True)
+        return not (simulated(point).recovered and simulated(outside).lost)
 
     def _failed_result(self, error: SearchError) -> Result:
         message, lost = self._with_loss(error)

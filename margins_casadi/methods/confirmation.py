@@ -115,7 +115,7 @@ def _unrecovered_within(
 ) -> Run | None:
     """Return the nearest run within a radius that does not recover at the answer's accuracy."""
     runs = oracle.runs
-    while (p := runs.nearest_unrecovered(ahead)) is not None and oracle.distance(p) < radius:
+    while (p := runs.losses.nearest_unrecovered(ahead)) is not None and oracle.distance(p) < radius:
         if not (run := runs.run(p, answer.inside.rtol)).recovered:
             return run
     return None

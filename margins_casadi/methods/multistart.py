@@ -287,7 +287,7 @@ class MultiStart:
         for _ in range(MOST_RECHECKS):
             if (best := findings.best) is None:
                 break
-            inside, p = best.candidate.inside, self._runs.nearest_unrecovered()
+            inside, p = best.candidate.inside, self._runs.losses.nearest_unrecovered()
             if p is not None and space.distance(p) < best.distance * (1 - self._oracle.tol):
                 bracket = self._bracket(Path.through(space, p))
                 run = bracket.probe(1.0, inside.rtol)

@@ -64,7 +64,10 @@ class _Rays:
         yield from self._together(first)
         yield from self._scan(partial(scan, gap=1 / 4))
         # The runs that sized the first step are on none of these rays.
-        while not self._findings.nearest_failure and (p := runs.nearest_unrecovered()) is not None:
+        while (
+            not self._findings.nearest_failure
+            and (p := runs.losses.nearest_unrecovered()) is not None
+        ):
             bracket = Bracket(runs, Path.through(runs.space, p), runs.nominal)
             if not bracket.explore(1.0).recovered:
                 yield bracket

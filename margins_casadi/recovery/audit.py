@@ -34,10 +34,8 @@ class Audit:
     def _both(self) -> Batched:
         """``(state and time, q) ->`` the original values, and then the prepared ones."""
         model, original = self._model, self._model.original(self._system)
-        point, q = (
-            ca.MX.sym("point", original.numel_in(0) + 1),
-            ca.MX.sym("q", original.numel_in(2)),
-        )
+        point = ca.MX.sym("point", original.numel_in(0) + 1)
+        q = ca.MX.sym("q", original.numel_in(2))
         state, time = point[:-1], point[-1]
         prepared: Any
         if self._is_hybrid:
@@ -60,9 +58,8 @@ class Audit:
             times, states, mode = record.times[j + 1], record.states[j + 1], segment.mode
             if segment.jump:
                 places = [place for _, place in segment.jump.resets]
-                times, states = (
-                    np.array([vars(it)[k] for it in places]) for k in ("time", "state")
-                )
+                times = np.array([it.time for it in places])
+                states = np.array([it.state for it in places])
             if not times.size:
                 continue
             clock = times if mode is None or mode.stopped is None else 0 * times + mode.stopped
@@ -121,6 +118,6 @@ def check_start(model: Model, point: OperatingPoint) -> None:
 def _stopped(what: str) -> Stopped:
     reason = (
         f"{what} that were integrated differ from the problem's own; this is a fault of the "
-        "library, which stating the model in SX may avoid"
+        "library, which another way of writing the model may avoid"
     )
     return Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))

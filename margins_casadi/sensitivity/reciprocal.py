@@ -51,6 +51,7 @@ class _Tidy(ca.Function):
         self.source = state.get("source")
 
     def _signed(self, given: Any, found: Any) -> Any:
+        """Return the outputs of a call, by position or by name, with the verdicts' signs."""
         (key,) = list(found) if isinstance(found, dict) else [0]
         if self.source is None or not isinstance(value := found[key], ca.DM) or not given:
             return found
@@ -60,10 +61,8 @@ class _Tidy(ca.Function):
         p = ca.DM(p).full().ravel(order="F")
         rows = np.resize(p, (signs.size, simulator.model.m))
         for k in np.flatnonzero(np.isfinite(signs)):
-            recovers = simulator.run(
-                rows[k], default_rtol(simulator), brief=True, checked=True
-            ).recovered
-            value[:, int(k)] *= (1 if recovers else -1) * float(signs[k])
+            run = simulator.run(rows[k], default_rtol(simulator), brief=True, checked=True)
+            value[:, int(k)] *= (1 if run.recovered else -1) * float(signs[k])
         return found
 
     def call(self, *arguments: Any) -> Any:
@@ -171,10 +170,8 @@ class Reciprocal:
 
         hessian = differenced(function("DG", slope), p, graph.model.problem.nominal)
         dg = function("DG", slope, hessian)
-        g, source = (
-            function("G", sign / peak, dg(p).T),
-            (graph.model.problem, graph.simulator.settings),
-        )
+        g = function("G", sign / peak, dg(p).T)
+        source = graph.model.problem, graph.simulator.settings
         g.source, dg.source = (*source, None), (*source, g)
         return g, dg
 
@@ -210,10 +207,9 @@ def _evaluated(function: ca.Function, *arguments: Any) -> list[Array]:
     """Return a Function's outputs as arrays."""
     try:
         with quiet():
-            outputs = [output.full() for output in function.call(list(arguments))]
+            return [output.full() for output in function.call(list(arguments))]
     except RuntimeError as error:
         raise DerivativeError(f"the sensitivities failed: {cause(error)}") from None
-    return outputs
 
 
 def _finite(values: Array) -> Array:

@@ -180,9 +180,8 @@ class Transition:
             if is_on and (i == self._crossed or abs(self._first_guards[i]) > self._bands[i]):
                 guards = self._surfaces.guards(replace(place, mode=place.mode.changed(i, ON)))
                 for k, (j, above) in enumerate(self._switches.events):
-                    if (guards[j] if above else -guards[j]) > self._bands[j] and self._is_waiting(
-                        k
-                    ):
+                    is_positive = (guards[j] if above else -guards[j]) > self._bands[j]
+                    if is_positive and self._is_waiting(k):
                         self._on_equality.setdefault(k, True)
                         self._touched.setdefault(i, 0.0)  # or it could be crossed once more
         return len(self._on_equality) > known

@@ -1,5 +1,7 @@
 """Problems that defeat sampling, rewrites and loose runs; `studies.hard` has the full searches."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -225,7 +227,7 @@ def test_the_sign_of_g_is_the_recovery_tests():
     problem = mc.Problem(x=x, p=p, ode=ode, initial=p, equilibrium=[0], nominal=[0.5])
     g, _ = mc.reciprocal_sensitivity(problem)
     given = ca.MX.sym("p")
-    for function in (g, ca.Function("nested", [given], [g(given)])):
+    for function in (g, pickle.loads(pickle.dumps(g)), ca.Function("nested", [given], [g(given)])):
         assert [np.sign(float(function(it))) for it in (0.9, 1.5, 300, -300)] == [1, -1, -1, 1]
 
 
