@@ -54,6 +54,7 @@ def test_dispatch(study):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gains(study):
     given, designed = study("gains", "gains")("gains")
     assert designed["margin"] > 1.002 * given["margin"]
@@ -144,6 +145,7 @@ def test_reliability(study):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_benchmark(study):
     read = study("benchmark", "paper_sqp")
     rows = read("benchmark")
@@ -167,6 +169,7 @@ def test_andes_loaded_once_forgets_its_last_run():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_npcc(study):
     (row,) = study("npcc", "npcc")("npcc")
     assert (row["parameters"], row["two sides"]) == (86, "recovered / lost")
