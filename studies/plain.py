@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 import margins_casadi as mc
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 
 
 def cpu(work: Callable[[], Any]) -> tuple[float, Any]:

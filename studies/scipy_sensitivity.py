@@ -16,7 +16,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 import margins_casadi as mc
-from margins_casadi.model.numeric import Buffered, Jacobian
+from margins_casadi.numerics.functions import Buffered, Jacobian
 
 Array = NDArray[np.float64]
 # Newton's method ends with a step this small, or fails after that many.

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import margins_casadi as mc
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import adjoint_gradient
+from margins_casadi.verdicts.simulator import Simulator
 
 GRAVITY = 9.81
 

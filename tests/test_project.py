@@ -12,8 +12,18 @@ from margins_casadi.cli.wording import _CURES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = {"model": 1, "simulation": 2, "recovery": 3, "sensitivity": 4, "boundary": 5, "methods": 6}
-LAYERS |= {"search": 7, "power": 7, "design": 7, "plot": 8, "batch": 8, "cli": 9, "__main__": 10}
+LAYERS = [
+    "numerics",
+    "dynamics",
+    "flow",
+    "attractors",
+    "verdicts",
+    "sensitivity",
+    "boundary",
+    "methods",
+]
+LAYERS = {name: k for k, name in enumerate(LAYERS, 1)}
+LAYERS |= {"search": 9, "power": 9, "design": 9, "plot": 10, "batch": 10, "cli": 11, "__main__": 12}
 CORE = [
     path
     for path in ROOT.glob("margins_casadi/**/*.py")

@@ -18,8 +18,8 @@ from margins_casadi._interrupts import exit_with
 from margins_casadi._quiet import cause
 from margins_casadi.methods.searches import search_for
 from margins_casadi.problem import Problem
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.results import Result, Status
+from margins_casadi.verdicts.simulator import Simulator
 
 
 def failed(why: str | BaseException, problem: Problem | None = None) -> Result:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.numeric import EPSILON, generic, generic_signed
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.numerics.functions import EPSILON, generic, generic_signed
 from margins_casadi.sensitivity.replay import Replay
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # An error is taken to be this many times what has been measured.
 SAFETY = 10.0

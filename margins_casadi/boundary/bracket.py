@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary import estimates
+from margins_casadi.boundary.evaluator import EXPLORING, TIGHTER, TIGHTEST_RTOL, Evaluator
 from margins_casadi.boundary.failure import Failure, open_verdict
-from margins_casadi.boundary.runs import EXPLORING, TIGHTER, TIGHTEST_RTOL, Runs
 from margins_casadi.boundary.space import Space
 from margins_casadi.results import Status
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 # The relative width of a bracket that only has to show where to look.
 COARSE = 1e-2
@@ -131,12 +131,12 @@ class Crossing:
 class Bracket:
     """The runs made on one path, and the first change of fate among them."""
 
-    def __init__(self, runs: Runs, path: Path, start: Run | None = None) -> None:
+    def __init__(self, runs: Evaluator, path: Path, start: Run | None = None) -> None:
         self.runs, self.path, self.space = runs, path, runs.space
         self.probes: dict[float, Run] = {} if start is None else {0.0: start}
 
     @staticmethod
-    def around(runs: Runs, crossing: Crossing) -> Bracket:
+    def around(runs: Evaluator, crossing: Crossing) -> Bracket:
         """Return the bracket of a crossing's two runs."""
         bracket = Bracket(runs, crossing.path)
         bracket.probes = {crossing.low: crossing.inside_run, crossing.high: crossing.outside_run}
@@ -260,7 +260,7 @@ class Bracket:
         return crossing
 
 
-def _test_loose_runs(runs: Runs, crossing: Crossing) -> None:
+def _test_loose_runs(runs: Evaluator, crossing: Crossing) -> None:
     """Start the search again if a run that only explores recovers well beyond a crossing."""
     p = crossing.path.at(min((1 + EXPLORING) * crossing.high, crossing.path.end))
     if runs.is_calibrated or runs.space.distance(p) < (1 + EXPLORING / 2) * crossing.distance:

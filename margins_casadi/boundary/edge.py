@@ -10,11 +10,11 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.orbit import Orbit, closing
-from margins_casadi.model.chart import Chart
-from margins_casadi.model.model import OperatingPoint
-from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.dynamics.chart import Chart
+from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.flow.stepper import GRID
 from margins_casadi.trajectory import Outcome
+from margins_casadi.verdicts.simulator import Simulator
 
 # The integrator must resolve the gap between the two states, and a turn takes a few rounds.
 _RTOL, _MOST_ROUNDS = 1e-9, 12

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.optimize import brentq
 
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 # The two estimates have this many unknowns, and need a run for each.
 _DWELL_RUNS, _SLACK_RUNS = 3, 2

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import null_space
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket, Crossing, Path
-from margins_casadi.boundary.runs import Runs
+from margins_casadi.boundary.evaluator import Evaluator
+from margins_casadi.boundary.normal import boundary_gradient
 from margins_casadi.boundary.space import unit
 from margins_casadi.sensitivity.derivatives import DerivativeError
 
@@ -21,7 +24,23 @@ _BENDS = 3.0
 _WIDEST_TILT = 0.03
 
 
-def normal_from_crossings(runs: Runs, crossing: Crossing) -> Array:
+def normal_from_sensitivities(runs: Evaluator, crossing: Crossing) -> Array | None:
+    """Return the outward normal, of unit Euclidean length, or None if they give none."""
+    inside, outside = runs.with_motion(crossing.inside_run), runs.with_motion(crossing.outside_run)
+    try:
+        with np.errstate(all="ignore"), runs.budget.spend("sensitivities"):
+            key = tuple((it.p.tobytes(), it.rtol, it.brief) for it in (inside, outside))
+            gradient = runs.unless_ready(
+                key, partial(boundary_gradient, runs.simulator, runs.space, inside, outside)
+            )
+    except (DerivativeError, np.linalg.LinAlgError):
+        return None
+    if not np.isfinite(gradient).all() or not (outward := gradient @ (outside.p - inside.p)):
+        return None
+    return unit(gradient * np.sign(outward))
+
+
+def normal_from_crossings(runs: Evaluator, crossing: Crossing) -> Array:
     """Return the outward normal of a plane fitted to nearby crossings."""
     space, p = runs.space, crossing.point
     sides = null_space(space.whitened(p)[None]).T
@@ -32,7 +51,7 @@ def normal_from_crossings(runs: Runs, crossing: Crossing) -> Array:
     return np.asarray(normal * np.sign(normal @ (crossing.outside - p)))
 
 
-def _tilted(runs: Runs, crossing: Crossing, tilt: Array) -> Array:
+def _tilted(runs: Evaluator, crossing: Crossing, tilt: Array) -> Array:
     """Return, in whitened coordinates, the boundary a little way off a crossing's ray."""
     space, p = runs.space, crossing.point
     width = space.length(crossing.outside - p) / space.distance(p)
@@ -46,7 +65,7 @@ def _tilted(runs: Runs, crossing: Crossing, tilt: Array) -> Array:
     return space.whitened(near.point)
 
 
-def is_contradicted(runs: Runs, crossing: Crossing, normal: Array, towards: Array) -> bool:
+def is_contradicted(runs: Evaluator, crossing: Crossing, normal: Array, towards: Array) -> bool:
     """Say whether the crossings on both sides lie on a line that a normal is not square to.
 
     Sensitivities miss the jump at a switch, and then give a wrong normal without failing.

@@ -9,19 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import SensitivityFailure
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.peak import Peak
 from margins_casadi.sensitivity.reciprocal import Reciprocal
 from margins_casadi.sensitivity.replayed import Replayed
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 
 class GValue:
     """One value's run, G and DG. Each is paid for when it is first read."""
 
-    def __init__(self, runs: Runs, p: Array, rtol: float, looser: float) -> None:
+    def __init__(self, runs: Evaluator, p: Array, rtol: float, looser: float) -> None:
         self._runs, self.p, self._rtol, self._looser = runs, p, rtol, looser
 
     @cached_property

@@ -16,14 +16,14 @@ from scipy.optimize import nnls
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket, Crossing, Path
-from margins_casadi.boundary.normal import normal_from_sensitivities
+from margins_casadi.boundary.evaluator import Evaluator
+from margins_casadi.boundary.fitted_normal import normal_from_sensitivities
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Reporter
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import Space, generic_direction
-from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.simulation.run import Run
 from margins_casadi.slicing import Slice
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # A normal, and a closest point's direction, are good to this many times the root of tol.
 _ANGLE = 3.0
@@ -135,14 +135,14 @@ class Gradients:
         return np.where(whole.nominal != 0, np.abs(whole.nominal), spans)
 
     @cached_property
-    def _runs(self) -> Runs:
+    def _runs(self) -> Evaluator:
         """The runs of the whole problem. They share the search's budget, and nothing else."""
         cut, sliced = self._cut, self._oracle.runs
         margin = self._space.distance(lost[0]) if (lost := sliced.losses.lost) else 1.0
         metric = np.diag((margin / self._sizes) ** 2)
         metric[np.ix_(cut.varied, cut.varied)] = self._space.metric
         simulator = Simulator.of(cut.whole, sliced.simulator.settings)
-        runs = Runs(simulator, Space(cut.whole, metric), sliced.budget, Reporter(None))
+        runs = Evaluator(simulator, Space(cut.whole, metric), sliced.budget, Reporter(None))
         runs.amplification, runs.checks_all = sliced.amplification, sliced.checks_all
         runs.run_once(cut.whole.nominal, None)  # it sets the scales of the others
         return runs
@@ -154,7 +154,7 @@ class _Line:
     `step` is the way from one to the other, and places along the line count in such steps.
     """
 
-    def __init__(self, runs: Runs, cut: Slice, face: Face, margin: float) -> None:
+    def __init__(self, runs: Evaluator, cut: Slice, face: Face, margin: float) -> None:
         self._runs, self._margin = runs, margin
         self._start, self._rtol = cut.widen(face.inside.p), face.inside.rtol
         self.step = cut.widen(face.outside.p) - self._start

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from margins_casadi._checks import Array
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.flow.record import Jump
 from margins_casadi.sensitivity.replay import Replay
-from margins_casadi.simulation.run import Jump, Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # Two runs are together while they differ by less than this share of their motion.
 _TOGETHER = 0.1
@@ -79,7 +80,7 @@ def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
         return float(abs(at.regime.guards(replay.state_at(time), at.constants)[surface] - crossed))
 
     mode = replay.mode_at(place.time)
-    if mode is None or mode.hold_on(surface):
+    if mode is None or mode.active_on(surface):
         return None
     times, row = replay.times, replay.row_at(place.time)
     for step in (1, -1):

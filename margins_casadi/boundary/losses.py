@@ -8,7 +8,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.space import Space
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 
 class Losses:

@@ -14,12 +14,12 @@ from margins_casadi.boundary.grazing import NearMiss, near_miss
 from margins_casadi.boundary.orbit import Orbit, Shooting
 from margins_casadi.boundary.separation import chart_of, have_parted, separation_point
 from margins_casadi.boundary.space import unit
-from margins_casadi.model.branch import BranchEnd
-from margins_casadi.model.chart import Chart
-from margins_casadi.model.linearisation import Linearisation
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.dynamics.branch import BranchEnd
+from margins_casadi.dynamics.chart import Chart
+from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.results import Mechanism
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # Two passages are of one orbit if they are this close, as a share of the motion.
 _SAME_ORBIT = 0.05

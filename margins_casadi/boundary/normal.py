@@ -7,19 +7,16 @@ tells the two sides apart is the normal. Its sign comes from the crossing itself
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.boundary.bracket import Crossing
 from margins_casadi.boundary.grazing import near_miss
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.separation import chart_of, have_parted, separation_time
 from margins_casadi.boundary.slow_normal import drift_gradient
-from margins_casadi.boundary.space import unit
-from margins_casadi.model.branch import BranchEnd
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.boundary.space import Space
+from margins_casadi.dynamics.branch import BranchEnd
+from margins_casadi.flow.record import Verdict
 from margins_casadi.sensitivity.derivatives import (
     DerivativeError,
     adjoint_gradient,
@@ -27,35 +24,22 @@ from margins_casadi.sensitivity.derivatives import (
     state_at,
 )
 from margins_casadi.sensitivity.replay import Replay
-from margins_casadi.simulation.run import Approach, Run, Verdict
+from margins_casadi.verdicts.run import Approach, Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # A run grazes a limit if this share of its slack is left, and if closing the bracket this many
 # times over would use that up.
 _GRAZING, _WIDTHS = 0.1, 5.0
 
 
-def normal_from_sensitivities(runs: Runs, crossing: Crossing) -> Array | None:
-    """Return the outward normal, of unit Euclidean length, or None if they give none."""
-    inside, outside = runs.with_motion(crossing.inside_run), runs.with_motion(crossing.outside_run)
-    try:
-        with np.errstate(all="ignore"), runs.budget.spend("sensitivities"):
-            key = tuple((it.p.tobytes(), it.rtol, it.brief) for it in (inside, outside))
-            gradient = runs.unless_ready(key, partial(_gradient, runs, inside, outside))
-    except (DerivativeError, np.linalg.LinAlgError):
-        return None
-    if not np.isfinite(gradient).all() or not (outward := gradient @ (outside.p - inside.p)):
-        return None
-    return unit(gradient * np.sign(outward))
-
-
-def _gradient(runs: Runs, inside: Run, outside: Run) -> Array:
-    simulator = runs.simulator
+def boundary_gradient(simulator: Simulator, space: Space, inside: Run, outside: Run) -> Array:
+    """Return a vector along the normal, of either sign."""
     if isinstance(outside.point, BranchEnd) and outside.point.normal is not None:
         return outside.point.normal
     if outside.verdict.cause == "unstable":
         return _growth_gradient(simulator, outside)
     if outside.verdict.cause != "limit" and not have_parted(inside, outside):
-        return drift_gradient(simulator, runs.space, inside, outside)
+        return drift_gradient(simulator, space, inside, outside)
     output = _limit_gradient if outside.verdict.cause == "limit" else _separation_gradient
     if (miss := near_miss(simulator, inside, outside)) is None:
         return output(simulator, inside, outside)[0]
@@ -132,7 +116,7 @@ def _separation_gradient(simulator: Simulator, inside: Run, outside: Run) -> tup
         gap = abs(seed @ (state_at(simulator, outside, time) - state_at(simulator, inside, time)))
     # A run that a switch holds is not sensitive to the saddle that the other one leaves.
     mode = Replay(simulator, outside, -1).mode_at(time)
-    is_held = mode is not None and mode.holds and outside.verdict.cause == "rest"
+    is_held = mode is not None and mode.active and outside.verdict.cause == "rest"
     return output_gradient(simulator, inside if is_held else outside, time, seed), float(gap)
 
 

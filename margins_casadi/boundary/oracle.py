@@ -11,12 +11,11 @@ from margins_casadi import _checks as check
 from margins_casadi._checks import Array
 from margins_casadi.boundary import ray
 from margins_casadi.boundary.bracket import COARSE, Crossing
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import SensitivityFailure, no_boundary
-from margins_casadi.boundary.fitted_normal import normal_from_crossings
+from margins_casadi.boundary.fitted_normal import normal_from_crossings, normal_from_sensitivities
 from margins_casadi.boundary.g_value import GValue
-from margins_casadi.boundary.normal import normal_from_sensitivities
 from margins_casadi.boundary.qp import ON_BOUND, QP, QPBackend, solve_checked
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import unit
 from margins_casadi.results import Iteration
 from margins_casadi.sensitivity.derivatives import DerivativeError
@@ -49,7 +48,7 @@ class Oracle:
         The search's arguments. It is up to the method to stop by them.
     """
 
-    def __init__(self, runs: Runs, backend: QPBackend) -> None:
+    def __init__(self, runs: Evaluator, backend: QPBackend) -> None:
         self.runs, self.space, self.backend = runs, runs.space, backend
         self.nominal, self.names, self.metric = (
             self.space.nominal,

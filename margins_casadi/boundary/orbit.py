@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from margins_casadi._checks import Array
-from margins_casadi.model.chart import Chart
-from margins_casadi.recovery.return_map import NoReturnError
-from margins_casadi.simulation.segments import Segments
+from margins_casadi.dynamics.chart import Chart
+from margins_casadi.flow.segments import Segments
+from margins_casadi.verdicts.return_map import NoReturnError
 
 # The monodromy comes from differences of this size, which the integrator must resolve.
 _RTOL, _DIFFERENCE, _CONVERGED = 1e-11, 1e-7, 1e-6

@@ -10,12 +10,12 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import COARSE, Bracket, Crossing, Path
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import no_boundary
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.scan import scan
 from margins_casadi.boundary.space import Space
-from margins_casadi.model.numeric import ABOVE_ROUNDING, EPSILON
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.flow.stepper import GRID
+from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON
 
 # The first step changes the parameters by this share of their size.
 _FIRST_SHARE = 0.25
@@ -37,7 +37,7 @@ _STEP_PARTS = 300
 LEAD_REACH = 3.0
 
 
-def first_radius(runs: Runs, direction: Array, bracket: Bracket | None = None) -> float:
+def first_radius(runs: Evaluator, direction: Array, bracket: Bracket | None = None) -> float:
     """Guess a distance along a direction, of length 1, that is short but not negligible.
 
     A run on the way that does not recover is added to the direction's `bracket`.
@@ -58,7 +58,9 @@ def first_radius(runs: Runs, direction: Array, bracket: Bracket | None = None) -
     return first
 
 
-def _is_proportional(runs: Runs, direction: Array, radius: float, bracket: Bracket | None) -> bool:
+def _is_proportional(
+    runs: Evaluator, direction: Array, radius: float, bracket: Bracket | None
+) -> bool:
     space, found = runs.space, []
     for s in (radius, radius / 2):
         s = min(s, bracket.path.end) if bracket else s
@@ -89,7 +91,7 @@ def radii(first: float, *, quickly: bool = False) -> Iterator[float]:
     yield _FURTHEST * first
 
 
-def go_out(runs: Runs, direction: Array, *, slide: bool) -> Bracket:
+def go_out(runs: Evaluator, direction: Array, *, slide: bool) -> Bracket:
     """Follow a direction of length 1 until some run does not recover."""
     path = Path.ray(runs.space, direction, slide=slide)
     bracket = Bracket(runs, path, runs.nominal)
@@ -140,7 +142,7 @@ class Guess:
 
 
 def crossing_near(
-    runs: Runs, path: Path, guess: Guess, width: float, *, furthest: float
+    runs: Evaluator, path: Path, guess: Guess, width: float, *, furthest: float
 ) -> Crossing | None:
     """Bracket the boundary on a path to a relative `width`, by stepping out from a guess.
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary.bracket import Bracket, Path
-from margins_casadi.boundary.runs import Runs
-from margins_casadi.simulation.run import Run
+from margins_casadi.boundary.evaluator import Evaluator
+from margins_casadi.verdicts.run import Run
 
 # A scan leaves no gap wider than this share of the way, unless it is told another.
 _GAP = 1 / 8
@@ -124,7 +124,7 @@ def scan_layers(bracket: Bracket, until: float, inside: Run, outside: Run) -> bo
     return False
 
 
-def scan_answer(runs: Runs, inside: Run, outside: Run) -> Bracket | None:
+def scan_answer(runs: Evaluator, inside: Run, outside: Run) -> Bracket | None:
     """Scan the ray to an answer's two sides, and return it if some run on it does not recover."""
     bracket = Bracket(runs, Path.through(runs.space, inside.p), runs.nominal)
     bracket.probes[1.0] = inside

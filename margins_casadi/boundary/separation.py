@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.chart import Chart
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.dynamics.chart import Chart
+from margins_casadi.flow.stepper import GRID
 from margins_casadi.sensitivity.derivatives import state_at
-from margins_casadi.simulation.run import Run
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # Runs have parted if some state's range differs by this share of the wider one.
 _PARTED = 0.3

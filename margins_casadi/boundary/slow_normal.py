@@ -6,11 +6,12 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.space import Space
-from margins_casadi.model.model import OperatingPoint
-from margins_casadi.recovery.return_map import NoReturnError, Recurrence, ReturnMap
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.flow.record import Passage
 from margins_casadi.sensitivity.derivatives import DerivativeError, adjoint_gradient
-from margins_casadi.simulation.run import Passage, Run
+from margins_casadi.verdicts.return_map import NoReturnError, Recurrence, ReturnMap
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # The step of a difference in p, as a share of the distance from the nominal value.
 _DIFFERENCE = 1e-4

@@ -11,12 +11,12 @@ from margins_casadi._checks import Array
 from margins_casadi._interrupts import checkpoint
 from margins_casadi._quiet import quiet
 from margins_casadi.boundary.bracket import Bracket
-from margins_casadi.model.branch import BranchEnd
-from margins_casadi.model.numeric import EPSILON, generic_signed
+from margins_casadi.dynamics.branch import BranchEnd
+from margins_casadi.numerics.functions import EPSILON, generic_signed
 from margins_casadi.numerics.minima import doubtful
 from margins_casadi.numerics.paths import Observable, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 
 # The ray is cut into so many cells, and a doubtful pair of them likewise, to that depth.
 _CELLS, _DEEPEST = 4, 8

@@ -16,6 +16,7 @@ from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress
 from margins_casadi.boundary.ray import Guess
 from margins_casadi.boundary.space import Space
+from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.methods import choice, confirmation
 from margins_casadi.methods.call import Call
 from margins_casadi.methods.candidate import Candidate
@@ -23,11 +24,10 @@ from margins_casadi.methods.on_ray import first_on_ray
 from margins_casadi.methods.options import directions_in
 from margins_casadi.methods.safeguarded import Safeguarded, closest_points
 from margins_casadi.methods.searches import search_for
-from margins_casadi.model.branch import NoEquilibriumError
 from margins_casadi.problem import Problem
-from margins_casadi.recovery.moving import moved
 from margins_casadi.results import Result, Status
 from margins_casadi.slicing import Slice, varied_in
+from margins_casadi.verdicts.moving import moved
 
 # A gradient's forecast is thought to be off by this share of the change that it foresees. It is
 # not believed below that share of the old distance.

@@ -14,24 +14,24 @@ from margins_casadi import _storage
 from margins_casadi._checks import Array
 from margins_casadi._interrupts import interruptible, watched
 from margins_casadi.boundary.budget import Budget, BudgetSpentError, Limits
+from margins_casadi.boundary.evaluator import Evaluator, RecalibratedError
 from margins_casadi.boundary.failure import SearchError
 from margins_casadi.boundary.gradient import Gradients, NoGradientError
 from margins_casadi.boundary.mechanism import identify
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.boundary.qp import QPBackend, name_of
-from margins_casadi.boundary.runs import RecalibratedError, Runs
 from margins_casadi.boundary.space import Space
+from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.integrator import Integrator
 from margins_casadi.methods import backends, choice
 from margins_casadi.methods.candidate import Candidate
 from margins_casadi.methods.paper import Paper
-from margins_casadi.model.branch import NoEquilibriumError
 from margins_casadi.problem import Problem
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.results import Curve, Iteration, MarginError, Mechanism, Result, Status
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.slicing import Slice
+from margins_casadi.verdicts.simulator import Simulator
 
 # Sides that are this many default rtol apart, relative to p, keep their fates at that tolerance.
 _STURDY_GAP = 1e4
@@ -62,7 +62,7 @@ class Call:
         # Whether a result gets its mechanism, which a design's trial has no use for.
         self.explains = True
         self._backend: QPBackend = backends.ClosedForm()
-        self._runs = Runs(simulator, space, budget, reporter)
+        self._runs = Evaluator(simulator, space, budget, reporter)
         diagonal = np.diag(space.metric)
         self.settings: dict[str, Any] = {
             **vars(limits),

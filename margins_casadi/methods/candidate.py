@@ -10,7 +10,7 @@ from margins_casadi.boundary.gradient import Face
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.results import Iteration
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from margins_casadi.methods.poll import poll
 from margins_casadi.methods.safeguarded import LocalSQP, Safeguarded
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.results import Status
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 # The ray through a method's value is followed to this multiple of the value's distance.
 _FURTHEST = 4.0

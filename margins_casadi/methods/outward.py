@@ -10,8 +10,8 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.boundary import ray
 from margins_casadi.boundary.bracket import Bracket, Path
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import no_boundary
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.scan import scan, scan_peaks
 from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.sqp import TangentPlane
@@ -27,7 +27,7 @@ _BETWEEN_SCANS = 4.0
 _FOLLOWED = 12.0
 
 
-def first_plane(runs: Runs, directions: Directions, findings: Findings) -> TangentPlane:
+def first_plane(runs: Evaluator, directions: Directions, findings: Findings) -> TangentPlane:
     """Return the tangent plane of the first ray that is lost."""
     rays = _Rays(runs, directions, findings)
     for bracket in rays.closed():
@@ -42,7 +42,7 @@ def first_plane(runs: Runs, directions: Directions, findings: Findings) -> Tange
 class _Rays:
     """The brackets of a search that knows no boundary yet."""
 
-    def __init__(self, runs: Runs, directions: Directions, findings: Findings) -> None:
+    def __init__(self, runs: Evaluator, directions: Directions, findings: Findings) -> None:
         self._runs, self._directions, self._findings = runs, directions, findings
         self._brackets: list[Bracket] = []
 

@@ -18,9 +18,9 @@ from margins_casadi.boundary.g_value import GValue
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.space import unit
 from margins_casadi.methods.candidate import Candidate
-from margins_casadi.model.numeric import power_of_ten
+from margins_casadi.numerics.functions import power_of_ten
 from margins_casadi.results import Iteration, Status
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 _CURE = "use method='safeguarded'"
 # A step halved this often is a trillionth of the full one, which is rounding error.

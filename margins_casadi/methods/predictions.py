@@ -11,16 +11,16 @@ from contextlib import suppress
 import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.boundary.runs import Runs
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.space import Space, unit
-from margins_casadi.model.numeric import EPSILON
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities, roughly
 
 # The sensitivities of the limits' run are integrated until they hold this many numbers.
 _MOST_ENTRIES = 2**24
 
 
-def towards_instability(runs: Runs, reach: float) -> list[Array]:
+def towards_instability(runs: Evaluator, reach: float) -> list[Array]:
     """Return the whitened directions in which an eigenvalue may cross zero within `reach`."""
     model, point = runs.simulator.model, runs.nominal.operating
     if not model.settles or runs.space.m == 1:
@@ -38,7 +38,7 @@ def towards_instability(runs: Runs, reach: float) -> list[Array]:
     return _within(runs.space, np.array(values), np.reshape(gradients, (-1, runs.space.m)), reach)
 
 
-def towards_limits(runs: Runs, reach: float) -> list[Array]:
+def towards_limits(runs: Evaluator, reach: float) -> list[Array]:
     """Return the whitened directions in which a limit may be met within `reach`."""
     simulator, space, run = runs.simulator, runs.space, runs.nominal
     if (slack := simulator.slack) is None or space.m == 1 or not run.t.size:

@@ -25,11 +25,11 @@ from typing import Any, TypeVar
 from margins_casadi._interrupts import checkpoint, exit_with
 from margins_casadi._quiet import cause, quiet
 from margins_casadi.boundary.budget import Budget
+from margins_casadi.boundary.evaluator import Evaluator, RecalibratedError
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Reporter
-from margins_casadi.boundary.runs import RecalibratedError, Runs
 from margins_casadi.boundary.space import Space
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 
 # Tasks that are rehearsed ahead, for each worker: more are more likely to be out of date.
 _AHEAD = 2
@@ -139,7 +139,7 @@ def _start(packed: bytes, parent: int) -> None:
     # The search meets any error itself, and reports it.
     with suppress(Exception), quiet():
         problem, settings, metric, limits, backend = pickle.loads(packed)
-        runs = Runs(
+        runs = Evaluator(
             Simulator.of(problem, settings), Space(problem, metric), Budget(limits), Reporter(None)
         )
         _understudy.append(Oracle(runs, backend))

@@ -23,11 +23,11 @@ import numpy as np
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Crossing
+from margins_casadi.boundary.evaluator import TIGHTER, TIGHTEST_RTOL
 from margins_casadi.boundary.failure import Failure
 from margins_casadi.boundary.fitted_normal import is_contradicted
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import Guess
-from margins_casadi.boundary.runs import TIGHTER, TIGHTEST_RTOL
 from margins_casadi.methods.candidate import Candidate, confirmed
 from margins_casadi.methods.corner import Corner, is_corner
 from margins_casadi.methods.multistart import MultiStart

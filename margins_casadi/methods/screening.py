@@ -8,7 +8,7 @@ from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket
 from margins_casadi.boundary.space import Space
 from margins_casadi.methods.sqp import TangentPlane
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
 
 # With fewer starts than this, each may be the only one to meet some face, and none is screened.
 MANY_STARTS = 48

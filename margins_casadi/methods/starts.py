@@ -11,14 +11,14 @@ from scipy.linalg import null_space
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary.bracket import Path
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.normal import output_gradient, slack_gradient
 from margins_casadi.boundary.ray import sliding
-from margins_casadi.boundary.runs import Runs
 from margins_casadi.boundary.space import Space, generic_direction, unit
 from margins_casadi.methods.sqp import TangentPlane
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities, roughly
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # At most this many starts come from single states, and as many from modes.
 _MOST_ROWS = 24
@@ -52,7 +52,7 @@ class Directions:
     `tested` holds those that were tried.
     """
 
-    def __init__(self, runs: Runs, given: list[Array] | None) -> None:
+    def __init__(self, runs: Evaluator, given: list[Array] | None) -> None:
         self._runs, self._space, self._nominal = runs, runs.space, runs.nominal
         self._given = given and [self._space.whiten(direction) for direction in given]
         self.tested: list[Array] = []
@@ -97,7 +97,7 @@ class Directions:
         return sliding(space, space.unwhiten(direction))
 
 
-def worsening(runs: Runs, nominal: Run) -> tuple[Array, float]:
+def worsening(runs: Evaluator, nominal: Run) -> tuple[Array, float]:
     """Return the direction that most worsens the nominal response, by one adjoint solve.
 
     Worse is closer to a limit, or else further from linear. With the direction comes the distance
@@ -145,7 +145,7 @@ def _most_nonlinear(simulator: Simulator, run: Run) -> tuple[float, Array, float
     return float(run.t[rows[k]]), change.T @ (parts[k] / terms**2), 3 * float(sizes[k])
 
 
-def from_sensitivities(runs: Runs, nominal: Run) -> list[Array]:
+def from_sensitivities(runs: Evaluator, nominal: Run) -> list[Array]:
     """Return the leading singular directions, and those that push single states or modes most."""
     simulator, space, nx = runs.simulator, runs.space, runs.simulator.model.nx
     if space.m == 1:

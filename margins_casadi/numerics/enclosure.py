@@ -15,7 +15,8 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.numerics import intervals
-from margins_casadi.numerics.intervals import EPSILON, RULES
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.intervals import RULES
 from margins_casadi.numerics.recording import record
 from margins_casadi.numerics.tape import COUNT, OPAQUE, PICK, SPLINE, Tape
 

@@ -17,10 +17,9 @@ import numpy as np
 from scipy import special
 
 from margins_casadi._checks import Array
+from margins_casadi.numerics.functions import EPSILON
 
-EPSILON, _LARGEST, _SMALLEST = (
-    float(getattr(np.finfo(float), it)) for it in ("eps", "max", "tiny")
-)
+_LARGEST, _SMALLEST = float(np.finfo(float).max), float(np.finfo(float).tiny)
 # The assumed error of an elementary function, in units in the last place. NumPy documents 4.
 _LIBRARY_ULPS = 16
 

@@ -17,7 +17,8 @@ from scipy.interpolate import CubicSpline
 
 from margins_casadi._checks import Array
 from margins_casadi.numerics.enclosure import Enclosure
-from margins_casadi.numerics.intervals import EPSILON, magnitude, pair
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.intervals import magnitude, pair
 from margins_casadi.numerics.recording import record
 from margins_casadi.numerics.tape import Tape
 

@@ -14,7 +14,8 @@ from scipy.interpolate import NdBSpline
 
 from margins_casadi._checks import Array
 from margins_casadi.numerics import intervals
-from margins_casadi.numerics.intervals import EPSILON, add, multiply, outwards, pair, subtract
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.intervals import add, multiply, outwards, pair, subtract
 
 
 class Spline:

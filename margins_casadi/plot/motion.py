@@ -15,17 +15,17 @@ from scipy.interpolate import PchipInterpolator, make_interp_spline
 from margins_casadi._checks import Array
 from margins_casadi.criteria import Settles
 from margins_casadi.designs import Design
+from margins_casadi.dynamics.chart import Chart
 from margins_casadi.integrator import Integrator
 from margins_casadi.methods.searches import boundary_point, safety_margin
-from margins_casadi.model.chart import Chart
 from margins_casadi.plot import style
 from margins_casadi.plot.parameters import trace_in
 from margins_casadi.plot.subject import problem_of, weakest
 from margins_casadi.problem import Event, Problem
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.results import Result
 from margins_casadi.sensitivity.simulate import simulate
 from margins_casadi.trajectory import Trajectory
+from margins_casadi.verdicts.simulator import Simulator
 
 # The most that peaks between the rows add to a well resolved oscillation's range.
 _PEAKS_ADD = 0.03

@@ -12,9 +12,9 @@ from margins_casadi._checks import Array
 from margins_casadi.designs import Design
 from margins_casadi.plot import style
 from margins_casadi.problem import Problem, require_problem
-from margins_casadi.recovery.moving import moved
 from margins_casadi.results import Curve, Result, weakest_first
 from margins_casadi.slicing import Slice, varied_in
+from margins_casadi.verdicts.moving import moved
 
 
 def results_of(design: Design) -> Mapping[Any, Result]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import casadi as ca
 
-from margins_casadi.simulation.scaled import Scaled, guard_mix
+from margins_casadi.flow.scaled import Scaled, guard_mix
 
 # The algebraic equations are multiplied by this, to make their adjoints negligible. IDAS has no
 # guess for those, and its line search for a start fails if they dominate its norm.

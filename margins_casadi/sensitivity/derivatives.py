@@ -8,12 +8,12 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause
-from margins_casadi.model.numeric import LU
-from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.sensitivity.replay import Law, Replay
+from margins_casadi.flow.stepper import GRID, Kind, Stepper
+from margins_casadi.numerics.linear import LU
+from margins_casadi.sensitivity.replay import Replay, SegmentEquations
 from margins_casadi.sensitivity.variational import Variational
-from margins_casadi.simulation.run import Run
-from margins_casadi.simulation.stepper import GRID, Kind, Stepper
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # This gives derivatives to a few percent.
 _ROUGH_RTOL = 1e-4
@@ -85,7 +85,7 @@ def _in_x(replay: Replay, time: float, by_state: Array, by_q: Array) -> tuple[Ar
         seed -= jacobian[nx:, :nx].T @ weights
         through_z = law.system.constants_jacobian(state, law.constants)[nx:, :].T @ weights
         by_constants[: through_z.size] -= through_z
-    return seed, by_constants[:nq], float(by_constants[nq] * law.pace)
+    return seed, by_constants[:nq], float(by_constants[nq] * law.time_rate)
 
 
 def _pull_back(
@@ -158,11 +158,11 @@ class Tangents:
         self._record, self._nx = replay.record, simulator.model.nx
         self._weights: dict[int, Array] = {}
 
-    def _forcing(self, law: Law, state: Array) -> Array:
+    def _forcing(self, law: SegmentEquations, state: Array) -> Array:
         by_constants = law.system.constants_jacobian(state, law.constants)
         return np.asarray(by_constants[:, : len(self._dq)] @ self._dq)
 
-    def _with_z(self, law: Law, state: Array, change: Array) -> Array:
+    def _with_z(self, law: SegmentEquations, state: Array, change: Array) -> Array:
         """Return a change of x with that of z."""
         nx = self._nx
         if not law.system.nz:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.numeric import generic_signed
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.numerics.functions import generic_signed
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.replay import Replay
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # Two differences step by these shares of the parameters, or less, so as to move the run by no more.
 _STEPS = (1e-3, 3e-4)

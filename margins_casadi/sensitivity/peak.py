@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.recovery.simulator import Simulator
-from margins_casadi.simulation.run import Run
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # The Hessian's differences take this share of each parameter. CasADi's own see only noise.
 _STEP = 1e-4

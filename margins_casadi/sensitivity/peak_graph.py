@@ -13,10 +13,10 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
+from margins_casadi.flow.stepper import GRID, Kind
 from margins_casadi.sensitivity.peak import REGROWTH, SPENT
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 from margins_casadi.sensitivity.zoom import Zoom, only_if
-from margins_casadi.simulation.stepper import GRID, Kind
 
 # Their product is enough segments for some hundreds of oscillations.
 _SEGMENTS = (5, 8, 10)

@@ -10,17 +10,17 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause, quiet
+from margins_casadi.flow.stepper import Kind
 from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
 from margins_casadi.sensitivity.hidden import HiddenJumpError, require_no_hidden_jump
 from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
 from margins_casadi.sensitivity.peak_graph import peak_search
 from margins_casadi.sensitivity.replayed import Replayed
 from margins_casadi.sensitivity.tangent_graph import TangentGraph, constant
-from margins_casadi.simulation.run import Run
-from margins_casadi.simulation.stepper import Kind
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # A run is on its way back once it stays within this share of its greatest deviation.
 _RETURNING = 0.3

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.motion import Mode, Regime
-from margins_casadi.model.system import System
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.dynamics.hybrid_system import Mode, Regime
+from margins_casadi.dynamics.system import System
+from margins_casadi.flow.scaling import Frame
+from margins_casadi.flow.stepper import Stepper
 from margins_casadi.sensitivity.saltation import Saltation, saltation
-from margins_casadi.simulation.run import Run
-from margins_casadi.simulation.scaling import Frame
-from margins_casadi.simulation.stepper import Stepper
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 
-class Law(NamedTuple):
+class SegmentEquations(NamedTuple):
     """The equations in force at one time, their integrator, and their constants then.
 
     Those are q, and with time, switches or events, the time and more after it.
@@ -28,7 +28,7 @@ class Law(NamedTuple):
     stepper: Stepper
     constants: Array
     regime: Regime | None = None
-    pace: float = 0.0
+    time_rate: float = 0.0
 
 
 class Replay:
@@ -78,21 +78,25 @@ class Replay:
             return self.record.mode
         return self.record.segments[self.segment_from(row)].mode
 
-    def law_at(self, time: float) -> Law:
+    def law_at(self, time: float) -> SegmentEquations:
         """Return the equations under which the run came to a time."""
         return self._law(self.mode_at(time), time)
 
-    def law_of(self, segment: int, time: float) -> Law:
+    def law_of(self, segment: int, time: float) -> SegmentEquations:
         """Return the equations of a segment, at a time within it."""
         return self._law(self.record.segments[segment].mode, time)
 
-    def _law(self, mode: Mode | None, time: float) -> Law:
+    def _law(self, mode: Mode | None, time: float) -> SegmentEquations:
         if mode is None:
-            return Law(self._system, self._simulator.stepper(self._system), self.q)
+            return SegmentEquations(self._system, self._simulator.stepper(self._system), self.q)
         hybrid = self._simulator.hybrids[self._system]
         regime = hybrid.motion.regime(mode)
-        return Law(
-            regime.system, hybrid.stepper(regime), mode.constants(self.q, time), regime, mode.pace
+        return SegmentEquations(
+            regime.system,
+            hybrid.stepper(regime),
+            mode.constants(self.q, time),
+            regime,
+            mode.time_rate,
         )
 
     def state_at(self, time: float) -> Array:

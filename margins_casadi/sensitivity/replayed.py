@@ -14,7 +14,7 @@ import numpy as np
 
 from margins_casadi._callbacks import ColumnCallback
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.flow.stepper import GRID
 from margins_casadi.sensitivity.derivatives import (
     DerivativeError,
     Tangents,
@@ -23,8 +23,8 @@ from margins_casadi.sensitivity.derivatives import (
 )
 from margins_casadi.sensitivity.peak import REGROWTH, SPENT, Peak, default_rtol, differenced
 from margins_casadi.sensitivity.replay import Replay
-from margins_casadi.simulation.run import Run
-from margins_casadi.simulation.stepper import GRID
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 # So many samples that could hide the peak are looked into, each on that many finer grids.
 _CONTENDERS, _LEVELS = 4, 2
@@ -59,7 +59,9 @@ class Replayed:
             highest, late = np.abs(path[:, :nx]).sum(axis=(1, 2)).max(), path[-GRID // 2 :, :nx]
             # Along a family of equilibria, they come to rest at a value of their own.
             rest = (
-                late[-1] if simulator.model.freedom(simulator.model.after).is_free else final[:nx]
+                late[-1]
+                if simulator.model.symmetries(simulator.model.after).is_free
+                else final[:nx]
             )
             left = np.abs(late - rest).sum(axis=(1, 2)).max()
             if np.abs(rest).sum() + REGROWTH * left <= highest or left <= SPENT * highest:

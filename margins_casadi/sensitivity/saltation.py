@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.motion import Motion, Place
-from margins_casadi.simulation.run import Jump
+from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem
+from margins_casadi.flow.record import Jump
 
 
 class Saltation(NamedTuple):
@@ -26,30 +26,30 @@ class Saltation(NamedTuple):
     delay: Array
 
 
-def saltation(motion: Motion, jump: Jump, q: Array, sizes: Array) -> Saltation:
+def saltation(motion: HybridSystem, jump: Jump, q: Array, sizes: Array) -> Saltation:
     """Return the derivatives across a jump. `sizes` are those of the states."""
     nx, before, after = motion.nx, jump.before, jump.after
 
-    def constants(place: Place) -> Array:
+    def constants(place: HybridState) -> Array:
         return place.mode.constants(q, place.time)
 
-    def rates(place: Place) -> Array:
+    def rates(place: HybridState) -> Array:
         return motion.regime(place.mode).system.residual(place.state, constants(place))[:nx]
 
-    delay, pace = np.zeros(nx + q.size), before.mode.pace
+    delay, time_rate = np.zeros(nx + q.size), before.mode.time_rate
     if jump.trigger is not None:
         regime = motion.regime(before.mode)
         slopes = regime.total_slopes(regime.guards, before.state, constants(before))
         by_x, by_q = (it[jump.trigger] for it in slopes)
-        delay = -np.r_[by_x, by_q[:-1]] / (by_x @ rates(before) + by_q[-1] * pace)
+        delay = -np.r_[by_x, by_q[:-1]] / (by_x @ rates(before) + by_q[-1] * time_rate)
     # From here on, the changes are those at the jump's own time.
     of_x = np.eye(nx, delay.size) + np.outer(rates(before), delay)
-    of_q = np.vstack([np.eye(q.size, delay.size, nx), pace * delay])
+    of_q = np.vstack([np.eye(q.size, delay.size, nx), time_rate * delay])
     for event, place in jump.resets:
         regime = motion.regime(place.mode)
         by_x, by_q = regime.total_slopes(motion.resets[event], place.state, constants(place))
         of_x = by_x @ of_x + by_q @ of_q
-    if after.mode.holds:
+    if after.mode.active:
         undoing, by_x, by_q = motion.regime(after.mode).projection(
             after.state, constants(after), sizes
         )

@@ -9,14 +9,15 @@ import numpy as np
 
 from margins_casadi._checks import Array, frozen, vector
 from margins_casadi._interrupts import interruptible
+from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.flow.record import Jump
 from margins_casadi.integrator import Integrator
-from margins_casadi.model.model import OperatingPoint
 from margins_casadi.problem import Problem
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
 from margins_casadi.sensitivity.hidden import require_no_hidden_jump
-from margins_casadi.simulation.run import Jump, Run
 from margins_casadi.trajectory import Occurrence, Outcome, Trajectory
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 
 @interruptible()
@@ -119,8 +120,8 @@ def _occurrences(jump: Jump, ahead: float, nx: int) -> Iterator[Occurrence]:
     for k, (event, _) in enumerate(jump.resets, 1):
         yield Occurrence(time, "event", event, states[k], states[k + 1])
     for kind, these, those in (("release", old, new), ("stick", new, old)):
-        for hold in these.holds:
-            if hold not in those.holds:
-                yield Occurrence(time, kind, hold.wall, states[0], states[-1])
-    if jump.is_switch and old.holds == new.holds and not jump.resets:
+        for constraint in these.active:
+            if constraint not in those.active:
+                yield Occurrence(time, kind, constraint.wall, states[0], states[-1])
+    if jump.is_switch and old.active == new.active and not jump.resets:
         yield Occurrence(time, "switch", None, states[0], states[-1])

@@ -10,10 +10,9 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.model.chart import Chart
-from margins_casadi.model.numeric import symbols_like
-from margins_casadi.model.system import System
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.dynamics.chart import Chart
+from margins_casadi.dynamics.system import System
+from margins_casadi.numerics.functions import symbols_like
 from margins_casadi.sensitivity.derivatives import (
     DerivativeError,
     forward_sensitivities,
@@ -21,6 +20,7 @@ from margins_casadi.sensitivity.derivatives import (
     weights_of,
 )
 from margins_casadi.sensitivity.variational import Variational
+from margins_casadi.verdicts.simulator import Simulator
 
 # A graph cannot adapt its steps, so it takes enough for Newton's method to keep to the branch.
 _HOMOTOPY_STEPS = 16
@@ -87,7 +87,9 @@ class TangentGraph:
         self.nominal_scale = scaling.frame_about(point.start, scaling.size, rtol).scale
         self._chart = Chart.whole(self.model.after, point.q, point.equilibrium)
         if self.model.settles:
-            self._chart = self.model.freedom(self.model.after).quotient(point.equilibrium, point.q)
+            self._chart = self.model.symmetries(self.model.after).quotient(
+                point.equilibrium, point.q
+            )
         self._root = _rootfinder(self.model.branch.equations, np.abs(point.unknowns).max())
 
     def loosened(self, factor: float) -> TangentGraph:

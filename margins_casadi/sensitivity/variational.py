@@ -14,11 +14,11 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import quiet
-from margins_casadi.model.numeric import Buffered
+from margins_casadi.flow.clocked import ClockedStepper, inserted, with_clock
+from margins_casadi.flow.scaling import Frame
+from margins_casadi.flow.stepper import GRID, MANY_CHECKPOINTS, Kind, Stepper
+from margins_casadi.numerics.functions import Buffered
 from margins_casadi.sensitivity.bundle_rates import BundleRates
-from margins_casadi.simulation.clocked import ClockedStepper, inserted, with_clock
-from margins_casadi.simulation.scaling import Frame
-from margins_casadi.simulation.stepper import GRID, MANY_CHECKPOINTS, Kind, Stepper
 
 # A checkpoint holds a bundle for each order of the method. With more numbers than this in each,
 # they are that many steps apart, to save memory.

@@ -11,8 +11,8 @@ from typing import Any
 
 import casadi as ca
 
+from margins_casadi.flow.stepper import GRID, Kind
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
-from margins_casadi.simulation.stepper import GRID, Kind
 
 # So many samples of a stretch are looked into, each on at most so many grids, 32 times finer each.
 _CONTENDERS, _LEVELS = 4, 3

@@ -8,7 +8,7 @@ import pytest
 from hybrid_systems import named
 
 import margins_casadi as mc
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 from studies import hard_inputs
 from studies.hard_inputs import HARD
 

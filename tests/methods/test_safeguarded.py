@@ -16,7 +16,7 @@ from systems import (
 )
 
 import margins_casadi as mc
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 from studies.known_margins import DYNAMICS, GEOMETRIES, draw
 
 

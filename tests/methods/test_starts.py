@@ -16,7 +16,7 @@ from margins_casadi.boundary.failure import SensitivityFailure
 from margins_casadi.boundary.space import Space
 from margins_casadi.methods import screening
 from margins_casadi.methods.backends import ClosedForm
-from margins_casadi.recovery.simulator import Simulator
+from margins_casadi.verdicts.simulator import Simulator
 
 SIZE = 30
 

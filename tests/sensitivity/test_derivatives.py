@@ -7,9 +7,9 @@ from scipy.optimize import minimize_scalar
 from systems import fold, planar, scalar, smib, smib_as_dae, symbols
 
 import margins_casadi as mc
-from margins_casadi.recovery.simulator import Simulator
 from margins_casadi.sensitivity.derivatives import adjoint_gradient, forward_sensitivities
 from margins_casadi.sensitivity.reciprocal import Reciprocal
+from margins_casadi.verdicts.simulator import Simulator
 
 # From SciPy's DOP853 on the variational equations.
 REFERENCE = [

@@ -1,0 +1,1 @@
+"""What a run must return to, and the trapping regions about it."""

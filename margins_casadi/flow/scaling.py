@@ -1,0 +1,246 @@
+"""The size against which each variable's integration error is measured.
+
+Every size comes from the variable itself or from those that drive it, never from a bystander.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.dynamics.system import System
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.linearisation import Linearisation
+from margins_casadi.numerics.newton import TINY
+
+# A ripple of this share of a state's magnitude at rest is not worth resolving.
+NEGLIGIBLE = 1e-4
+# Numbers below this share of those that they are made of are their rounding error.
+_VOID = 1e-10
+# A tolerance must be this far above rounding error, or the steps shrink for nothing.
+_HEADROOM = 10.0
+# A tolerance that rounding error has raised to this share of a motion could step over anything.
+_SWAMPED = 1e-3
+# A state that has hardly moved is resolved as if it will move this many times as far.
+_FORESIGHT = 100.0
+# A state that undoes its errors this many times over in a time constant is no seed: it is pinned.
+_PINNED = 30.0
+# A motion is resolved down to this share of its size at most, until it is seen to be that small.
+_MOST_SHRINKAGE = 1e-6
+# A population below this share of its scale is in a trough, from which it may grow again.
+_TROUGH = 1e-2
+# It is then resolved this far below its value in each segment, and this far below its size.
+_DEPTH, _DEEPEST = 1e-12, 1e-120
+# A first segment lasts about this many time constants.
+TIME_CONSTANTS = 5.0
+# A frame within this of the deepest scale can go no deeper.
+_BOTTOM = 2 * _DEEPEST
+# A state that the nominal run leaves at rest may move by this share of what drives it.
+_SET_MOVING = 0.1
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The integrator sees ``(state - centre) / scale``.
+
+    It tests z's error unless `z_follows`, and keeps to backward Euler if it is to be `damped`.
+    If `smoothed`, it averages the equations over a few tolerances. If `checked`, it takes two steps
+    or more between two points of its grid, and if it `resolves`, so does its adjoint. It uses BDF,
+    or else `adams`' methods.
+    """
+
+    centre: Array
+    scale: Array
+    z_follows: bool = False
+    damped: bool = False
+    smoothed: bool = False
+    checked: bool = False
+    resolves: bool = False
+    adams: bool = False
+
+
+@dataclass(frozen=True)
+class NominalScales:
+    """What a run may expect: the length of its first segment, and each variable's excursion."""
+
+    length: float
+    excursion: Array
+
+
+class Scaling:
+    """The frames of one phase of one run. They follow the motion as it is seen.
+
+    `size` is each variable's excursion, expected or seen, and `magnitude` the size of the
+    numbers that make it up at rest.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        q: Array,
+        start: Array,
+        equilibrium: Array,
+        at_rest: Linearisation,
+        nominal: NominalScales,
+        populations: Any,
+    ) -> None:
+        self._system, self._q, self._start, self._centre = system, q, start, equilibrium
+        self._time, nx = nominal.length / TIME_CONSTANTS, system.nx
+        self._populations, self._in_trough = populations, np.zeros(start.size, dtype=bool)
+        self.z_follows = self.smoothed = self.checked = self.resolves = False
+        self._depth, self.forced = _DEPTH, 0.0
+        self.magnitude = _magnitude(at_rest, equilibrium, self._time)
+        # A nominal run that only stirs its rounding errors, as with no disturbance, is no guide.
+        has_moved = nominal.excursion > _VOID * self.magnitude
+        self._familiar = np.where(has_moved, _FORESIGHT * nominal.excursion, np.inf)
+        local = self._measure_rounding(start, nominal.length, np.abs(start - equilibrium))
+
+        self._first_rounding = self.rounding
+        moved = np.nan_to_num(local.moved_by(np.abs(system.residual(start, q)[:nx]), self._time))
+        sizes = np.maximum(np.abs(start - equilibrium), nominal.excursion)
+        # A state at rest will be set moving by those that drive it.
+        share = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, _SET_MOVING)
+        for _ in range(2):
+            moved = np.maximum(moved, local.driven(moved, self._time))
+            sizes[:nx] = np.maximum(sizes[:nx], share * at_rest.driven(sizes[:nx], self._time))
+        sizes[:nx] = np.where(sizes[:nx] > TINY, sizes[:nx], moved)
+        sizes = np.maximum(sizes, local.with_algebraic(sizes[:nx]))
+        sizes[nx:] = np.maximum(sizes[nx:], np.abs(equilibrium[nx:]))
+        self._guessed = (sizes <= TINY) & (self.magnitude <= TINY)
+        sizes = np.where(sizes > TINY, sizes, np.where(self._guessed, 1.0, self.magnitude))
+        self.size: Array = np.maximum(sizes, NEGLIGIBLE * self.magnitude)
+        moved[local.diagonal * self._time < -_PINNED] = np.inf
+        self._moved = np.pad(moved, (0, system.nz), constant_values=np.inf)
+        near_rest = np.abs(start - equilibrium) <= NEGLIGIBLE * self.magnitude
+        self._least = np.where(near_rest, NEGLIGIBLE * self.magnitude, 0)
+
+    def _measure_rounding(self, state: Array, length: float, sizes: Array) -> Linearisation:
+        """Work out each variable's rounding error near a state, and return the Jacobian there."""
+        system, nx = self._system, self._system.nx
+        local = Linearisation(system.jacobian(state, self._q), nx)
+        time = min(length / TIME_CONSTANTS, self._time)
+        errors = system.rounding_error(state, self._q, sizes)
+        errors = np.nan_to_num(errors + EPSILON * (local.magnitudes @ np.abs(state)), posinf=0)
+        own = EPSILON * np.abs(state)
+        self.rounding: Array = np.nan_to_num(local.response(errors, float(time)), posinf=0) + own
+        return local
+
+    def expect(self, state: Array, changes: Array, duration: float) -> None:
+        """Allow for the motion that changes of the equations will cause, if they last a while.
+
+        Otherwise the far tail of a pulse would pass for a seed, and be resolved as one.
+        """
+        local = Linearisation(self._system.jacobian(state, self._q), self._system.nx)
+        # The estimate has a pole where the time is that of a growing mode, so two times are tried.
+        times = min(duration, self._time) * np.array([1, 1 / 2])
+        moves = np.nan_to_num(np.min([local.response(changes, it) for it in times], 0), posinf=0)
+        self.allow_for(moves)
+
+    def allow_for(self, moves: Array) -> None:
+        """Allow for a motion of each variable that is still to come."""
+        self.size = np.where(self._guessed & (moves > TINY), moves, np.maximum(self.size, moves))
+        self._guessed, self._moved = self._guessed & (moves <= TINY), np.maximum(self._moved, moves)
+        self._familiar = np.maximum(self._familiar, moves)
+        self.forced = max(self.forced, float(moves.max()))
+
+    def follow(self, system: System, q: Array) -> None:
+        """Measure the rounding error in other equations from now on."""
+        self._system, self._q = system, q
+
+    def review(self, state: Array, length: float) -> None:
+        """Measure the rounding error again, for segments of a new length."""
+        self._measure_rounding(state, length, np.minimum(self.size, np.abs(state - self._centre)))
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether rounding error has grown to hide a motion that it did not hide at the start."""
+        was_clear = self._first_rounding < NEGLIGIBLE**2 * self.size
+        return bool((was_clear & (self.rounding > _SWAMPED * self.size))[: self._system.nx].any())
+
+    def reviewed(self, state: Array, length: float) -> Scaling:
+        """Return a copy with the rounding error of another state."""
+        other = copy.copy(self)
+        other._moved, other._in_trough = self._moved.copy(), self._in_trough.copy()
+        other.review(state, length)
+        return other
+
+    def frame(self, state: Array, rtol: float) -> Frame:
+        """Return the frame of the next segment.
+
+        A seed must not drown in the error allowed for the motion that will grow from it.
+        """
+        seen = np.maximum(_FORESIGHT * self._moved, self._least)
+        is_seed = (seen < self.size) & (self._moved > TINY)
+        centre = np.where(is_seed, self._start, self._centre)
+        # A run from very far out may come back to what is only of the nominal run's size.
+        usual = np.clip(self._familiar, _MOST_SHRINKAGE * self.size, self.size)
+        return self._resolvable(
+            state, centre, np.where(is_seed, np.minimum(seen, usual), usual), rtol
+        )
+
+    def frame_about(self, state: Array, sizes: Array, rtol: float) -> Frame:
+        """Return the frame of a motion of the given sizes that starts at a state."""
+        return self._resolvable(state, state, sizes, rtol)
+
+    def _resolvable(self, state: Array, centre: Array, scale: Array, rtol: float) -> Frame:
+        rounding = np.maximum(self.rounding, EPSILON * np.abs(centre))
+        scale = np.maximum(scale, _HEADROOM * rounding / rtol + TINY)
+        if (relative := self.in_trough(state)).any():
+            depth = np.maximum(self._depth * np.abs(state), _DEEPEST * self.size)
+            centre, scale = np.where(relative, 0.0, centre), np.where(relative, depth, scale)
+        return Frame(
+            centre, scale, self.z_follows, False, self.smoothed, self.checked, self.resolves
+        )
+
+    def in_trough(self, state: Array) -> Any:
+        """Return a mask of the populations that are resolved relative to their own values."""
+        return self._in_trough & (state != 0)
+
+    def accepts(self, states: Array, frame: Frame) -> bool:
+        """Take in a segment, unless its frame was too coarse for it and it must be repeated."""
+        moved = np.abs(states - self._start).max(axis=0)
+        overrated = self._guessed & (moved > TINY) & (_FORESIGHT * moved < frame.scale)
+        self.size = np.where(self._guessed & (moved > TINY), moved, self.size)
+        self._guessed = self._guessed & (moved <= TINY)
+        fell = np.zeros(moved.size, dtype=bool)
+        if self._populations.any():
+            lowest = (states * np.sign(states[0])).min(axis=0)
+            fell = self._populations & (states[0] != 0) & ~self._in_trough
+            fell &= lowest < _TROUGH * (np.abs(frame.centre) + frame.scale)
+            sank = self.in_trough(states[0]) & (lowest < frame.scale)
+            if (sank & (frame.scale > _BOTTOM * self.size)).any():
+                self._depth, fell = self._depth * _DEPTH, fell | sank
+            self._in_trough = self._in_trough | fell
+        if overrated.any() or fell.any():
+            return False
+        self._moved = np.maximum(self._moved, moved)
+        self.size = np.maximum(self.size, np.abs(states - self._centre).max(axis=0))
+        return True
+
+    def focus(self, state: Array, chosen: Any, sizes: Array, length: float) -> None:
+        """Resolve from now on a motion of the `chosen` variables that has shrunk to `sizes`."""
+        self._centre, self.size = self._centre.copy(), self.size.copy()
+        self._centre[chosen], self._moved[chosen] = state[chosen], np.inf
+        self.size[chosen] = np.minimum(self.size[chosen], sizes)
+        self._in_trough[chosen] &= sizes > _TROUGH * np.abs(state[chosen])
+        self.review(state, length)
+
+
+def noise_at(linear: Linearisation, state: Array, nominal: NominalScales) -> Array:
+    """Return the size below which each variable of a state is zero but for rounding error."""
+    return _VOID * _magnitude(linear, state, nominal.length / TIME_CONSTANTS)
+
+
+def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
+    """Return the size of the numbers that make up each variable at a state."""
+    own = np.abs(state)
+    pushed = linear.magnitudes @ own
+    driven = linear.moved_by(pushed[: linear.nx], time)
+    direct = own + np.nan_to_num(np.pad(driven, (0, own.size - linear.nx)), posinf=0)
+    # A filter that rests at zero, behind another that does, is made of the numbers before both.
+    chained = np.nan_to_num(linear.response(pushed, time), posinf=0)
+    return np.asarray(np.where(direct < _VOID * chained, chained, direct))

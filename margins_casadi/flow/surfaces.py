@@ -1,0 +1,154 @@
+"""Measures a run against its surfaces: how near it is to each, and which way it is heading."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem, Mode
+from margins_casadi.flow.record import Stopped, Verdict
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.trajectory import Outcome
+
+# A guard is on its surface within this many of the integrator's errors, or of rounding errors.
+_ERRORS, _ROUNDINGS = 3.0, 16.0
+# One that is held may drift by this many times that.
+DRIFT = 1e3
+# A guard's second derivative is a difference over this share of the motion, and of its band.
+_DIFFERENCE = 1e-4
+
+
+class Heading(NamedTuple):
+    """Which way a guard leaves its surface, or 0; its `rate`; and whether that is what decides."""
+
+    sign: int
+    rate: float
+    is_across: bool
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """What a run resolves: each variable's `sizes` and `errors`, and a `span` of time.
+
+    A flight from a surface that is lower than its entry of `chatter` counts as none.
+    """
+
+    sizes: Array
+    errors: Array
+    span: float
+    chatter: Array
+
+
+class Surfaces:
+    """Measures a run's place against the surfaces of its motion.
+
+    A mode has two *ends* for each guard and each share: all the lower ones, and then the upper.
+    """
+
+    def __init__(
+        self, motion: HybridSystem, q: Array, resolution: Resolution, known: dict[Any, Any]
+    ) -> None:
+        self.motion, self.q, self.resolution = motion, q, resolution
+        # The rates at places so far: one crossing asks for the same ones many times.
+        self._known = known
+
+    def constants(self, place: HybridState) -> Array:
+        """Return the constants of the equations at a place."""
+        return place.mode.constants(self.q, place.time)
+
+    def guards(self, place: HybridState) -> Array:
+        """Return the guards and the shares."""
+        return self.motion.regime(place.mode).guards(place.state, self.constants(place))
+
+    def ends(self, mode: Mode) -> tuple[Array, Array]:
+        """Return the least and the greatest that each guard and share may be."""
+        return self.motion.switches.ends(mode.levels, mode.active)
+
+    def bands(self, place: HybridState) -> Array:
+        """Return the error of each guard and share."""
+        constants, state = self.constants(place), place.state
+        by_state, by_q = self.motion.regime(place.mode).guards.slopes(state, constants)
+        given = np.abs(constants[: self.q.size + 1])
+        given[-1] *= place.mode.time_rate
+        errors = _ERRORS * self.resolution.errors + _ROUNDINGS * EPSILON * np.abs(state)
+        bands = np.abs(by_state) @ errors + _ROUNDINGS * EPSILON * np.abs(by_q) @ given
+        bands[self.motion.switches.count :] += _ROUNDINGS * EPSILON
+        return np.nan_to_num(bands, posinf=0)
+
+    def solved(self, place: HybridState) -> HybridState:
+        """Return a place with its z solved for."""
+        system = self.motion.regime(place.mode).system
+        if (state := system.consistent(place.state, self.constants(place))) is None:
+            reason = (
+                f"at t = {place.time:.4g}: the algebraic equations have no solution after a switch"
+            )
+            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+        return replace(place, state=state)
+
+    def projected(self, place: HybridState, share: float) -> HybridState | None:
+        """Return a place moved onto its holds, if that takes at most a `share` of the sizes."""
+        regime, constants = self.motion.regime(place.mode), self.constants(place)
+        try:
+            undoing = regime.projection(place.state, constants, self.resolution.sizes)[0]
+        except np.linalg.LinAlgError:
+            return None
+        change = undoing @ regime.constraints(place.state, constants)
+        change = np.pad(change, (0, place.state.size - change.size))
+        is_near = (np.abs(change) <= share * self.resolution.sizes).all()
+        return replace(place, state=place.state + change) if is_near else None
+
+    def rates(self, place: HybridState) -> tuple[Array, Array]:
+        """Return the rates of the guards, and of the stacked state."""
+        levels = place.mode.levels[self.motion.switches.is_switch]
+        key = place.state.tobytes(), place.time, levels.tobytes(), place.mode.active
+        if key not in self._known:
+            self._known[key] = self._rates(place)
+        found: tuple[Array, Array] = self._known[key]
+        return found
+
+    def _rates(self, place: HybridState) -> tuple[Array, Array]:
+        regime, constants = self.motion.regime(place.mode), self.constants(place)
+        rates, time_rate = (
+            regime.system.residual(place.state, constants)[: self.motion.nx],
+            place.mode.time_rate,
+        )
+        z_by_x, z_by_q = regime.algebraic_response(place.state, constants)
+        velocity = np.concatenate([rates, z_by_x @ rates + z_by_q[:, -1] * time_rate])
+        by_state, by_q = regime.guards.slopes(place.state, constants)
+        return by_state @ velocity + by_q[:, -1] * time_rate, velocity
+
+    def _residue(self, place: HybridState, surface: int) -> float:
+        """Return the rounding error of a guard's rate, in which the forces of holds cancel."""
+        if not place.mode.active:
+            return 0.0
+        regime, constants, nx = (
+            self.motion.regime(place.mode),
+            self.constants(place),
+            self.motion.nx,
+        )
+        slopes = regime.total_slopes(regime.guards, place.state, constants)[0][surface]
+        constraint_forces = regime.constraint_forces(place.state, constants).reshape(-1, nx)
+        return float(_ROUNDINGS * EPSILON * (np.abs(constraint_forces) @ np.abs(slopes)).sum())
+
+    def heading(self, place: HybridState, surface: int, band: float) -> Heading:
+        """Return which way a run leaves a surface that it is on."""
+        span, (rates, velocity) = self.resolution.span, self.rates(place)
+        rate, height = float(rates[surface]), max(band, self.resolution.chatter[surface])
+
+        def bend_over(step: float) -> float:
+            ahead = replace(place, state=place.state + step * velocity, time=place.time + step)
+            change = float(np.nan_to_num(self.rates(ahead)[0][surface] - rate))
+            return change / step if abs(change) > self._residue(place, surface) else 0.0
+
+        step = _DIFFERENCE / max(np.abs(velocity / self.resolution.sizes).max(), 1 / span)
+        bend, time_rate = bend_over(step), abs(rate) / (height or np.inf)
+        # Within that step the guard may turn round, at the middle of a narrow window.
+        if abs(rate) * span > band and (
+            rate**2 > 2 * abs(bend) * height
+            or rate**2 > 2 * abs(bend_over(min(step, _DIFFERENCE / (time_rate or 1)))) * height
+        ):
+            return Heading(int(np.sign(rate)), rate, True)
+        return Heading(int(np.sign(bend)) if abs(bend) * span**2 > 2 * band else 0, rate, False)

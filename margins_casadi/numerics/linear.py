@@ -1,0 +1,73 @@
+"""LU factorisation and a rank test, dense when small and sparse otherwise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from margins_casadi._checks import Array
+from margins_casadi.numerics.functions import Matrix, generic, generic_signed
+
+# Beyond this condition number a solution has too few digits to be called isolated.
+_SINGULAR_CONDITION = 1e11
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return a matrix as a NumPy array."""
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
+def entries(matrix: Matrix) -> Array:
+    """Return the stored values of a matrix."""
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+
+
+class LU:
+    """An LU factorisation. Raises `numpy.linalg.LinAlgError` if there is none."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        if not np.isfinite(entries(matrix)).all():
+            raise np.linalg.LinAlgError("the matrix holds NaN")
+        self._solve: Callable[[Array, bool], Any]
+        if not isinstance(matrix, np.ndarray):
+            try:
+                factors: Any = splu(sp.csc_array(matrix))
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
+            self._solve = lambda b, transposed: factors.solve(b, "T" if transposed else "N")
+        else:
+            lu, pivots, singular = lapack.dgetrf(matrix)
+            if singular:
+                raise np.linalg.LinAlgError("the matrix is singular")
+            self._solve = lambda b, transposed: lapack.dgetrs(lu, pivots, b, int(transposed))[0]
+
+    def solve(self, right: Array, *, transposed: bool = False) -> Array:
+        """Solve ``A y = right``, or the transposed system."""
+        return np.asarray(self._solve(right, transposed))
+
+    def response(self, sizes: Array) -> Array:
+        """Estimate the size of each entry of the solution, if only the right side's is known."""
+        return np.asarray(np.abs(self.solve(sizes[:, None] * generic_signed(sizes.size, 3))).max(1))
+
+
+def is_singular(matrix: Matrix) -> bool:
+    """Say whether a matrix is singular but for rounding error, whatever its rows' units."""
+    try:
+        lu = LU(matrix)
+    except np.linalg.LinAlgError:
+        return True
+    # Power iteration on |inverse| |matrix|, whose spectral radius is the condition number under
+    # the best scaling of rows and columns (Bauer, 1963).
+    magnitudes, vector, growth = abs(matrix), generic(matrix.shape[0]), 1.0
+    for _ in range(4):
+        ahead = lu.response(magnitudes @ vector)
+        growth = float(ahead.max())
+        if not 0 < growth < np.inf:
+            return True
+        vector = ahead / growth
+    return growth > _SINGULAR_CONDITION

@@ -1,0 +1,163 @@
+"""Rebuilds a Function's graph with chosen operations replaced, in the same way for SX and MX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from margins_casadi.numerics.graph import has_operation, is_visible
+
+
+class Node(NamedTuple):
+    """One scalar operation and its `value`."""
+
+    operation: int
+    operands: list[Any]
+    value: Any
+
+
+# Returns what is to stand for a node, or None to keep it.
+Rule = Callable[[Node], Any]
+
+
+def rewritten(function: ca.Function, arguments: list[Any], wanted: set[int], rule: Rule) -> Any:
+    """Return a Function's outputs at symbolic `arguments`, with `rule` applied where `wanted`.
+
+    The rule meets inner operations first, those of called Functions too, always in one order.
+    """
+    return _Rewriting(type(arguments[0]), wanted, rule).call(function, arguments)
+
+
+def without_conditionals(function: ca.Function) -> ca.Function:
+    """Return a Function in which each `conditional` is written with comparisons.
+
+    It truncates its index, whereas CasADi's expansion into SX tests the index for equality.
+    """
+    if not _has_conditional(function):
+        return function
+    inputs = [ca.MX.sym("v", function.sparsity_in(i)) for i in range(function.n_in())]
+    outputs = _Inlining(ca.MX, set(), lambda _: None).call(function, inputs)
+    return ca.Function(function.name(), inputs, outputs)
+
+
+def _has_conditional(function: ca.Function) -> bool:
+    return any(it.class_name() == "Switch" for it in [function, *function.find_functions()])
+
+
+class _Rewriting:
+    def __init__(self, kind: Any, wanted: set[int], rule: Rule) -> None:
+        self._kind, self._wanted, self._rule = kind, wanted, rule
+
+    def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        if is_visible(function) and has_operation(function, self._wanted):
+            if function.is_a("SXFunction"):
+                return self._scalar_graph(function, arguments)
+            if self._kind is ca.MX:
+                return self._matrix_graph(function, arguments)
+            return self._scalar_graph(function.expand(), arguments)
+        return list(function.call(arguments))
+
+    def _applied(self, operation: int, operands: list[Any]) -> Any:
+        build = self._kind.unary if len(operands) == 1 else self._kind.binary
+        value = build(operation, *operands)
+        other = self._rule(Node(operation, operands, value)) if operation in self._wanted else None
+        return value if other is None else other
+
+    def _shaped(self, pattern: ca.Sparsity, nonzeros: list[Any]) -> Any:
+        return ca.sparsity_cast(ca.densify(self._kind(ca.vertcat(*nonzeros))), pattern)
+
+    def _scalar_graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        given = [_nonzeros(it, function.sparsity_in(i)) for i, it in enumerate(arguments)]
+        found: list[Any] = [[0] * function.nnz_out(i) for i in range(function.n_out())]
+        work: dict[int, Any] = {}
+        for k in range(function.n_instructions()):
+            operation = function.instruction_id(k)
+            reads, writes = function.instruction_input(k), function.instruction_output(k)
+            if operation == ca.OP_CONST:
+                work[writes[0]] = self._kind(function.instruction_constant(k))
+            elif operation == ca.OP_INPUT:
+                work[writes[0]] = given[reads[0]][reads[1]]
+            elif operation == ca.OP_OUTPUT:
+                found[writes[0]][writes[1]] = work[reads[0]]
+            elif operation == ca.OP_CALL:
+                callee = function.instructions_sx()[k].which_function()
+                results = self._scalar_call(callee, [work[i] for i in reads])
+                work.update(zip(writes, results, strict=True))
+            else:
+                work[writes[0]] = self._applied(operation, [work[i] for i in reads])
+        return [self._shaped(function.sparsity_out(i), it) for i, it in enumerate(found)]
+
+    def _scalar_call(self, callee: ca.Function, operands: list[Any]) -> list[Any]:
+        ends = np.cumsum([0, *(callee.nnz_in(i) for i in range(callee.n_in()))])
+        arguments = [
+            self._shaped(callee.sparsity_in(i), operands[ends[i] : ends[i + 1]])
+            for i in range(callee.n_in())
+        ]
+        results = enumerate(self.call(callee, arguments))
+        return [it for i, result in results for it in _nonzeros(result, callee.sparsity_out(i))]
+
+    def _matrix_graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        pieces: list[dict[int, Any]] = [{} for _ in range(function.n_out())]
+        work: dict[int, Any] = {}
+        for k in range(function.n_instructions()):
+            operation, node = function.instruction_id(k), function.instruction_MX(k)
+            writes, info = function.instruction_output(k), node.info()
+            if operation == ca.OP_INPUT:
+                whole = ca.project(arguments[info["ind"]], function.sparsity_in(info["ind"]))
+                part = whole.nz[info["offset"] : info["offset"] + node.nnz()]
+                work[writes[0]] = ca.sparsity_cast(part, node.sparsity())
+                continue
+            operands = [
+                work[i] if i >= 0 else ca.MX(*node.dep(j).shape)
+                for j, i in enumerate(function.instruction_input(k))
+            ]
+            if operation == ca.OP_OUTPUT:
+                pieces[info["ind"]][info["offset"]] = ca.vec(operands[0].nz[:])
+            else:
+                work.update(zip(writes, self._matrix_node(node, operands), strict=True))
+        return [
+            self._shaped(function.sparsity_out(i), [it[offset] for offset in sorted(it)])
+            for i, it in enumerate(pieces)
+        ]
+
+    def _matrix_node(self, node: Any, operands: list[Any]) -> list[Any]:
+        if node.op() == ca.OP_CALL:
+            return self.call(node.which_function(), operands)
+        if node.op() not in self._wanted:
+            return list(node.eval_mx(operands))
+        columns = [
+            [ca.densify(it)] * node.nnz() if it.is_scalar() else _nonzeros(it, node.sparsity())
+            for it in operands
+        ]
+        entries = [self._applied(node.op(), list(it)) for it in zip(*columns, strict=True)]
+        return [self._shaped(node.sparsity(), entries)]
+
+
+class _Inlining(_Rewriting):
+    """Opens the calls that lead to a `conditional`."""
+
+    def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        info = function.info() if _has_conditional(function) else None
+        if info is not None and function.is_a("MXFunction"):
+            return self._matrix_graph(function, arguments)
+        if info and "f_def" in info:
+            index, *given = arguments
+            found = self.call(info["f_def"], given)
+            for k, case in enumerate(info["f"]):
+                is_chosen = ca.logic_and(index >= k if k else index > -1, index < k + 1)
+                pairs = zip(self.call(case, given), found, strict=True)
+                found = [ca.if_else(is_chosen, *it) for it in pairs]
+            return [ca.project(it, function.sparsity_out(i)) for i, it in enumerate(found)]
+        if info and "n" in info:
+            columns = [ca.horzsplit_n(it, info["n"]) for it in arguments]
+            results = [self.call(info["f"], list(it)) for it in zip(*columns, strict=True)]
+            return [ca.horzcat(*it) for it in zip(*results, strict=True)]
+        return list(function.call(arguments))
+
+
+def _nonzeros(value: Any, pattern: ca.Sparsity) -> list[Any]:
+    value = ca.project(ca.reshape(value, pattern.shape), pattern)
+    return [value.nz[i] for i in range(pattern.nnz())]

@@ -1,0 +1,1 @@
+"""The recovery test: monitors, and the loop that asks them."""

@@ -1,0 +1,105 @@
+"""The record of one simulation, as the searches use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from margins_casadi._checks import Array
+from margins_casadi.dynamics.branch import BranchEnd
+from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.flow.record import PhaseRecord, Verdict
+from margins_casadi.trajectory import Outcome
+
+# A brief run may leave out its tail: the motion below this share of its excursion.
+TAIL = 0.05
+
+
+@dataclass(frozen=True)
+class Approach:
+    """Where a run came closest to a limit. `share` is the slack left, as part of the largest.
+
+    `lowest` and `widest` are the least and the greatest slack of every limit.
+    """
+
+    share: float
+    slack: float
+    time: float
+    index: int
+    phase: int
+    state: Array
+    lowest: Array
+    widest: Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """One simulation. `t` and `states` cover the time after the disturbance, if it is `whole`.
+
+    One that is `checked` has had its equations enclosed along its motion, and audited.
+    """
+
+    p: Array
+    rtol: float
+    verdict: Verdict
+    point: OperatingPoint | BranchEnd
+    t: Array
+    states: Array
+    phases: tuple[PhaseRecord, ...] = ()
+    approach: Approach | None = None
+    brief: bool = False
+    checked: bool = False
+    whole: bool = True
+
+    @property
+    def steps(self) -> int:
+        """The integrator's steps, in a whole run."""
+        return sum(it.steps for record in self.phases for it in record.segments)
+
+    @cached_property
+    def area(self) -> Array:
+        """The integral over time of each variable's distance from rest, less its tail."""
+        distances = np.abs(self.states - self.operating.equilibrium)
+        beyond = np.maximum(distances[1:] - TAIL * distances.max(axis=0), 0)
+        return np.asarray(np.diff(self.t) @ beyond)
+
+    def without_motion(self) -> Run:
+        """Return all but the trajectory, which takes the memory."""
+        if not self.whole:
+            return self
+        light = replace(
+            self, t=self.t[:0].copy(), states=self.states[:0].copy(), phases=(), whole=False
+        )
+        if self.recovered:
+            vars(light)["area"] = self.area
+        return light
+
+    @property
+    def has_motion(self) -> bool:
+        """Whether it went on past the end of the disturbance, and that is still on record."""
+        return self.t.size > 1
+
+    @property
+    def recovered(self) -> bool:
+        """Whether it is known to recover."""
+        return self.verdict.outcome is Outcome.RECOVERED
+
+    @property
+    def lost(self) -> bool:
+        """Whether it is known not to recover."""
+        return self.verdict.outcome is Outcome.LOST
+
+    @property
+    def operating(self) -> OperatingPoint:
+        """The operating point of a run that has one."""
+        assert isinstance(self.point, OperatingPoint)
+        return self.point
+
+    def at(self, times: Array) -> Array:
+        """Interpolate the states linearly, holding the last one."""
+        place = np.interp(times, self.t, np.arange(self.t.size))
+        left = place.astype(int)
+        right, share = np.minimum(left + 1, self.t.size - 1), (place - left)[:, None]
+        return np.asarray((1 - share) * self.states[left] + share * self.states[right])
