@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.flow.record import Verdict
 from margins_casadi.results import Iteration, MarginError, Result, Status
 from margins_casadi.trajectory import Outcome
+from margins_casadi.verdicts.verdict import Verdict
 
 
 class SearchError(MarginError):

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket, Crossing, Path
 from margins_casadi.boundary.evaluator import Evaluator
-from margins_casadi.boundary.normal import boundary_gradient
+from margins_casadi.boundary.sides import boundary_gradient
 from margins_casadi.boundary.space import unit
 from margins_casadi.sensitivity.derivatives import DerivativeError
 

@@ -1,4 +1,4 @@
-"""Where two runs part because one meets a switch or an event that the other just misses."""
+"""Where two runs separate because one meets a switch or an event that the other just misses."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from margins_casadi._checks import Array
+from margins_casadi.attractors.recurrence import RecurrenceFinder
 from margins_casadi.flow.record import Jump
+from margins_casadi.flow.stepper import GRID
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
-
-# Two runs are together while they differ by less than this share of their motion.
-_TOGETHER = 0.1
-# The closest approach is placed to this share of a row.
-_RESOLUTION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,11 @@ class NearMiss:
 
     def slopes(self) -> tuple[Array, Array]:
         """Return the guard's derivatives there, in the state and in q and the time."""
-        law = self.replay.law_at(self.time)
-        assert law.regime is not None
-        by_state, by_q = law.regime.guards.slopes(self.replay.state_at(self.time), law.constants)
+        equations = self.replay.law_at(self.time)
+        assert equations.regime is not None
+        by_state, by_q = equations.regime.guards.slopes(
+            self.replay.state_at(self.time), equations.constants
+        )
         return by_state[self.surface], by_q[self.surface]
 
 
@@ -68,13 +68,13 @@ def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
     surface, place, nx = jump.trigger, jump.before, replay.law_at(0.0).system.nx
     assert surface is not None
     gap = np.abs(replay.state_at(place.time) - place.state) / replay.record.scale
-    if place.time > replay.times[-1] or not gap[:nx].max() < _TOGETHER:
+    if place.time > replay.times[-1] or not gap[:nx].max() < 2 * RecurrenceFinder.close_miss:
         return None
-    law = replay.law_at(place.time)
-    assert law.regime is not None
-    crossed = law.regime.guards(place.state, law.constants)[surface]
+    equations = replay.law_at(place.time)
+    assert equations.regime is not None
+    crossed = equations.regime.guards(place.state, equations.constants)[surface]
 
-    def room(time: float) -> float:
+    def distance(time: float) -> float:
         at = replay.law_at(time)
         assert at.regime is not None
         return float(abs(at.regime.guards(replay.state_at(time), at.constants)[surface] - crossed))
@@ -87,7 +87,7 @@ def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
         while (
             0 <= row + step < times.size
             and not replay.is_jump(min(row, row + step))
-            and room(times[row + step]) < room(times[row])
+            and distance(times[row + step]) < distance(times[row])
         ):
             row += step
     rows = [
@@ -97,10 +97,10 @@ def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
     span = times[rows]
     if span[0] < span[1]:
         least: Any = minimize_scalar(
-            lambda share: room(span[0] + share * np.ptp(span)),
+            lambda fraction: distance(span[0] + fraction * np.ptp(span)),
             bounds=(0, 1),
-            options={"xatol": _RESOLUTION},
+            options={"xatol": EPSILON**0.5 * GRID},
         )
-        if row not in rows or least.fun < room(times[row]):
+        if row not in rows or least.fun < distance(times[row]):
             return NearMiss(replay, float(span[0] + least.x * np.ptp(span)), surface, jump, True)
     return NearMiss(replay, float(times[row]), surface, jump, False)

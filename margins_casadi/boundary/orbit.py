@@ -2,116 +2,143 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.chart import Chart
-from margins_casadi.flow.segments import Segments
-from margins_casadi.verdicts.return_map import NoReturnError
-
-# The monodromy comes from differences of this size, which the integrator must resolve.
-_RTOL, _DIFFERENCE, _CONVERGED = 1e-11, 1e-7, 1e-6
-# A part of a run is a first guess of an orbit if its ends are this close, for its extent.
-_CLOSING = 0.1
-# An earlier return is taken if it misses by at most this many times as much.
-_NEARLY = 2.5
-# A path that stays within this share of the motion may only be resting at an equilibrium.
-_LEAST_EXTENT = 0.03
-# Newton's method may shrink a first guess somewhat, but below this it is falling to one.
-_COLLAPSED = _LEAST_EXTENT / 2
-# All pairs of a path's points are compared, so it is thinned to this many.
-_MOST_POINTS = 600
-# A planar run is followed backwards in this many pieces, each as long as it took to be decided.
-_BACKWARD_PIECES = 6
-# Newton's method converges in far fewer steps, if the guess is near an orbit.
-_MOST_NEWTON_STEPS = 12
+from margins_casadi.attractors.poincare import NoReturnError, PoincareMap
+from margins_casadi.attractors.recurrence import RecurrenceFinder
+from margins_casadi.boundary.separation import chart_of
+from margins_casadi.flow.scaling import NEGLIGIBLE
+from margins_casadi.flow.stepper import GRID, OSCILLATIONS, TIGHT_RTOL
+from margins_casadi.numerics.functions import power_of_ten
+from margins_casadi.trajectory import Outcome
+from margins_casadi.verdicts.run import Run
+from margins_casadi.verdicts.simulator import Simulator
 
 
 @dataclass(frozen=True)
-class Orbit:
-    """A periodic orbit's period, and its largest multiplier but for the one along it."""
+class UnstableOrbit:
+    """A periodic orbit's period, and its largest nontrivial Floquet multiplier."""
 
     period: float
     multiplier: float
 
 
-def closing(times: Array, scaled: Array, share: float) -> tuple[int, int] | None:
-    """Return two rows, a turn apart, between which a path closes to a `share` of its extent."""
-    every = len(times) // _MOST_POINTS + 1
-    scaled = scaled[::every]
-    apart = np.triu(cdist(scaled, scaled, "chebyshev"))
-    extent = np.maximum.accumulate(apart, axis=1)
-    misses = np.where(extent > _LEAST_EXTENT, apart / np.maximum(extent, _LEAST_EXTENT), np.inf)
-    first = int(np.argmin(misses.min(axis=1)))
-    if not misses[first].min() < share:
+class OrbitFinder:
+    """Looks for that orbit along a run that recovers, whose coordinates have some `sizes`.
+
+    Attributes
+    ----------
+    max_tracked : int
+        Edge tracking takes about a hundred runs, which is worth it up to this many states.
+    max_rounds : int
+        The bisections of edge tracking, and the pieces of a run backwards.
+    gaps : tuple of float
+        Edge tracking bisects its two states to the first relative gap, and runs them to the second.
+    """
+
+    max_tracked = 20
+    max_rounds = 24
+    gaps = (1e-6, 1e-2)
+
+    def __init__(self, simulator: Simulator, inside: Run, sizes: Array) -> None:
+        self._simulator, self._inside, self._sizes = simulator, inside, sizes
+        self._chart = chart_of(simulator, inside)
+        self._integration = simulator.start(inside.operating, inside.states[0], inside.rtol)
+        self._finder = RecurrenceFinder(sizes, NEGLIGIBLE * sizes)
+
+    def candidates(
+        self, outside: Run, row: int, *, may_track: bool
+    ) -> Iterator[UnstableOrbit | None]:
+        """Yield what each method gives for runs that separate at a row, cheapest first."""
+        inside, nx, times = self._inside, self._chart.nx, outside.t[: row + 1]
+        times = times[times <= inside.t[-1]]
+        # Towards their separation the runs leave the orbit, so earlier ends are tried too.
+        ends = np.searchsorted(times, times[-1] * np.array([1, 3 / 4, 1 / 2]), side="right")
+        paths = [(times[:end], outside.states[:end]) for end in ends if end > 2]
+        yield self._by_shooting(paths)
+        if nx == 2:
+            yield self._backwards(inside.at(times[-1:] / 2)[0], float(inside.t[-1]))
+        if may_track and nx <= self.max_tracked and row < outside.t.size:
+            pair = np.array([inside.at(outside.t[row : row + 1])[0], outside.states[row]])
+            cycle = outside.verdict.slowest
+            yield self._by_edge_tracking(pair, cycle.period if cycle else times[-1])
+
+    def _probe(self, state: Array, time: float, rtol: float) -> Array:
+        integration = self._integration
+        if (start := integration.consistent(state)) is None:
+            raise NoReturnError
+        frame = integration.scaling.frame_in(self._chart, start, self._sizes, rtol)
+        if (output := integration.probe(start, time, frame, rtol)).failure:
+            raise NoReturnError
+        return output.states
+
+    def _by_shooting(self, paths: list[Any]) -> UnstableOrbit | None:
+        """Converge from the closest recurrence at the end of any of some paths."""
+        chart = self._chart
+        found = [(self._finder.at_maxima(t, chart.project(x)), t, x) for t, x in paths]
+        if not (closed := [(abs(it.change), k, it) for k, (it, _, _) in enumerate(found) if it]):
+            return None
+        _, k, recurrence = min(closed)
+        # An unstable orbit is left as time goes on, so the earlier of the two maxima is the nearer.
+        row = np.argmin(np.abs(found[k][1] - (recurrence.time - recurrence.period)))
+        point = chart.project(found[k][2][row]) if recurrence.period > 0 else recurrence.point
+        poincare = PoincareMap(chart, self._integration, recurrence, self._sizes)
+        poincare.resolve(0.0)
+        with suppress(NoReturnError, np.linalg.LinAlgError):
+            passed = poincare(point[: chart.nx])
+            if (fixed := poincare.fixed_point(passed, poincare.jacobian(passed.start))) is not None:
+                largest = np.abs(np.linalg.eigvals(poincare.jacobian(fixed.start))).max()
+                largest = max(largest, poincare.jacobian_error)
+                return UnstableOrbit(abs(fixed.period), float(largest ** np.sign(fixed.period)))
         return None
-    # One turn is enough: take the first return that is nearly as close.
-    row = np.r_[misses[first], np.inf]
-    returns = (row[1:-1] <= row[:-2]) & (row[1:-1] <= row[2:]) & (row[1:-1] < _NEARLY * share)
-    return every * first, every * (int(np.argmax(returns)) + 1)
 
-
-class Shooting:
-    """Newton's method on a point and a period, in coordinates divided by their `sizes`."""
-
-    def __init__(self, chart: Chart, segments: Segments, sizes: Array) -> None:
-        self._chart, self._segments, self._sizes = chart, segments, sizes
-
-    def _motion(self, point: Array, time: float) -> Array:
-        chart, segments = self._chart, self._segments
-        if (state := segments.consistent(chart.lift(point))) is None:
-            raise NoReturnError
-        sizes = segments.scaling.size.copy()
-        sizes[chart.kept[: chart.nx]] = self._sizes
-        output = segments.probe(
-            state, time, segments.scaling.frame_about(state, sizes, _RTOL), _RTOL
-        )
-        if output.failure:
-            raise NoReturnError
-        return chart.project(output.states)
-
-    def along(self, times: Array, points: Array) -> Orbit | None:
-        """Return the orbit that a run nearly closes on, if Newton's method finds it."""
-        if (found := closing(times, points[:, : self._chart.nx] / self._sizes, _CLOSING)) is None:
-            return None
-        first, last = found
+    def _backwards(self, state: Array, time: float) -> UnstableOrbit | None:
+        """In the plane, an unstable orbit attracts in reversed time."""
+        pieces, length = [state[None]], -time / OSCILLATIONS
         try:
-            return self._converged(points[first], float(times[last] - times[first]))
-        except (NoReturnError, np.linalg.LinAlgError):
-            return None
-
-    def backwards(self, point: Array, time: float) -> Orbit | None:
-        """Return the orbit that a planar run comes from. Backwards, any unstable one attracts."""
-        pieces = [point[None]]
-        try:
-            for _ in range(4 * _BACKWARD_PIECES):
-                pieces.append(self._motion(pieces[-1][-1], -time / 4))
+            for _ in range(self.max_rounds):
+                pieces.append(self._probe(pieces[-1][-1], length, TIGHT_RTOL))
         except NoReturnError:
             return None
-        points = np.vstack(pieces[-2 * _BACKWARD_PIECES :])
-        return self.along(np.linspace(0, -time * _BACKWARD_PIECES / 2, len(points) + 1)[1:], points)
+        states = np.vstack(pieces[-self.max_rounds // 2 :])
+        return self._by_shooting([(length / GRID * np.arange(len(states)), states)])
 
-    def _converged(self, point: Array, period: float) -> Orbit | None:
-        nx, sizes, point = self._chart.nx, self._sizes, point.copy()
-        nudges = np.eye(nx, point.size) * _DIFFERENCE * sizes[:, None]
-        for _ in range(_MOST_NEWTON_STEPS):
-            path = self._motion(point, period)
-            if np.ptp(path[:, :nx] / sizes, axis=0).max() < _COLLAPSED:
-                return None  # an equilibrium closes at any period
-            ends = np.array([self._motion(point + nudge, period)[-1, :nx] for nudge in nudges])
-            monodromy = ((ends - path[-1, :nx]) / sizes).T / _DIFFERENCE
-            flow = self._chart.rates(self._chart.lift(path[-1])) * period / sizes
-            bordered = np.block([[monodromy - np.eye(nx), flow[:, None]], [flow, 0]])
-            step = np.linalg.solve(bordered, np.r_[(point - path[-1])[:nx] / sizes, 0])
-            if np.abs(step).max() < _CONVERGED:
-                across = np.eye(nx) - np.outer(flow, flow) / (flow @ flow)
-                largest = np.abs(np.linalg.eigvals(across @ monodromy)).max()
-                return Orbit(
-                    abs(period), float(largest if period > 0 else 1 / max(largest, _DIFFERENCE))
-                )
-            step *= min(1.0, 2 * _CLOSING / np.abs(step).max())
-            point[:nx], period = point[:nx] + sizes * step[:nx], period * (1 + step[nx])
+    def _by_edge_tracking(self, pair: Array, time: float) -> UnstableOrbit | None:
+        """Follow the basin's boundary, for an orbit too unstable for any run to go round.
+
+        Bisect between a state that recovers and one that is lost, run both until they separate,
+        and repeat (Skufca, Yorke and Eckhardt, Phys. Rev. Lett. 96, 2006).
+        """
+        chart, point, (near, far) = self._chart, self._inside.operating, self.gaps
+        times, states, growth, rtol = np.zeros(1), pair[:1], 0.0, near * NEGLIGIBLE**0.75
+
+        def gap(one: Array, other: Array) -> Any:
+            apart = (chart.project(one) - chart.project(other))[..., : chart.nx]
+            return np.abs(apart / self._sizes).max(axis=-1)
+
+        for _ in range(self.max_rounds):
+            while gap(*pair) > near:
+                if (middle := self._integration.consistent(pair.mean(axis=0))) is None:
+                    return None
+                outcome = self._simulator.outcome_from(point, middle, power_of_ten(rtol))
+                if outcome not in (Outcome.RECOVERED, Outcome.LOST):
+                    return None
+                pair = np.array([pair[0], middle] if outcome is Outcome.LOST else [middle, pair[1]])
+            try:
+                one, other = (self._probe(it, time, power_of_ten(rtol)) for it in pair)
+            except NoReturnError:
+                return None
+            last = int(np.argmax(np.r_[gap(one, other)[:-1] > far, True]))
+            growth += np.log(gap(one[last], other[last]) / gap(*pair))
+            times = np.r_[times, times[-1] + time * np.arange(1, last + 2) / GRID]
+            states, pair = np.vstack([states, one[: last + 1]]), np.array([one[last], other[last]])
+            found = self._finder.at_maxima(times, chart.project(states))
+            if found is not None and abs(found.change) < self._finder.close_miss:
+                return UnstableOrbit(found.period, float(np.exp(growth / times[-1] * found.period)))
         return None

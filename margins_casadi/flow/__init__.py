@@ -1,1 +1,1 @@
-"""Integration in segments, in scaled variables."""
+"""The flow of a system: its integration in segments, in scaled variables."""

@@ -9,18 +9,16 @@ import numpy as np
 from scipy.optimize import brentq
 
 from margins_casadi._checks import Array, Mask
-from margins_casadi.flow.stepper import GRID
+from margins_casadi.flow.record import Grid
+from margins_casadi.flow.stepper import GLOBAL_ERROR, GRID
 from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON
 from margins_casadi.numerics.minima import doubtful
 from margins_casadi.numerics.paths import FEWEST_FLOATS
 
-# A doubtful interval is integrated again on a finer grid, and so on to this depth.
-_DEEPEST = 7
-# A crossing is placed on the cubic through so many rows, if the next difference of the states is
-# within that many times their error.
-_STENCIL, _SMOOTH = 4, 30.0
-
-Grid = tuple[Array, Array]
+# Doubtful intervals are integrated again on finer grids, as long as floats can tell the rows apart.
+_MAX_DEPTH = int(np.log(FEWEST_FLOATS * EPSILON) / np.log(1 / GRID))
+# The rows that determine a cubic.
+_STENCIL = 4
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,21 @@ class Exit:
 
 @dataclass(frozen=True)
 class Crossings:
-    """Looks into grids of times and states.
+    """Locates the first zero of a mode's slack on a grid of times and states, or between its rows.
 
-    `slack` gives the room that each state (rows) has to each end of the mode (columns). Going
-    beyond one by less than its `band` is the integrator's error, as are the states' `errors`.
-    `excursions` encloses the guards between the rows; an affine one needs only `doubtful`.
-    `finer` integrates from a state over an interval of time, and returns the grid that it reached.
-    An end of which the start `is_clear` counts within its band too, if the exit `is_across` it.
+    Attributes
+    ----------
+    slack : callable
+        The distance of each state (rows) from each bound of the mode (columns).
+    excursions : callable
+        The cells in which the enclosure of a nonlinear guard leaves its bounds.
+    finer : callable
+        Integrates from a state over an interval of time, and returns the grid that it reached.
+    band, errors : ndarray
+        The integrator's error in each slack, and in each variable.
+    is_across : callable
+        Whether an exit is transversal. It then counts even within the band, if the start
+        `is_clear` of that.
     """
 
     slack: Callable[[Array, Array], Array]
@@ -48,7 +54,7 @@ class Crossings:
     finer: Callable[[Array, float, float], Grid]
     band: Array
     errors: Array
-    is_across: Callable[[Exit], bool]
+    is_transversal: Callable[[Exit], bool]
     is_clear: Mask
     # The times and slack of every grid that has been looked into.
     _seen: list[Grid] = field(default_factory=list)
@@ -58,16 +64,16 @@ class Crossings:
         if not self.band.size:
             return None
         self._seen.clear()
-        # A window may be shallower than a band, and yet be crossed for certain.
+        # A transversal crossing is certain, even if the guard then turns back within its band.
         found = replace(self, band=self.band * ~self.is_clear)._first(times, states)
-        if found is None or self.is_across(found) or not self.is_clear.any():
+        if found is None or self.is_transversal(found) or not self.is_clear.any():
             return found
         return self._first(times, states)
 
     def touch(
         self, grid: Grid, column: int, found: Exit | None, *, has_flown: bool
     ) -> float | None:
-        """Return when, before the exit that `first` has found, an end was met but not crossed.
+        """Return when, before the exit that `first` has found, a bound was met but not crossed.
 
         A run that `has_flown` came to the grid's first row from within its mode.
         """
@@ -97,7 +103,7 @@ class Crossings:
         cells = rows[:-1] | rows[1:]
         if cells.size:
             cells |= self.excursions((times, states), self.band, cells.size)
-        for i in np.flatnonzero(cells) if depth < _DEEPEST else ():
+        for i in np.flatnonzero(cells) if depth < _MAX_DEPTH else ():
             if _is_divisible(times[i], times[i + 1]) and (
                 found := self._first(*self.finer(states[i], times[i], times[i + 1]), depth + 1)
             ):
@@ -107,7 +113,7 @@ class Crossings:
 
     def _located(self, times: Array, states: Array, slack: Array, column: int) -> Exit:
         """Return where a column was last at zero, before it went beyond its band."""
-        for _ in range(_DEEPEST):
+        for _ in range(_MAX_DEPTH):
             out = int(np.argmax(np.r_[slack < -self.band[column], True]))
             i = int(np.flatnonzero(np.r_[True, slack[1:out] >= 0])[-1])
             if i + 1 == len(times):
@@ -133,7 +139,7 @@ class Crossings:
     def _is_smooth(self, states: Array, i: int) -> bool:
         rows = states[max(i - 2, 0) : i + _STENCIL]
         return len(rows) > _STENCIL and bool(
-            (np.abs(np.diff(rows, _STENCIL, axis=0)) <= _SMOOTH * self.errors).all()
+            (np.abs(np.diff(rows, _STENCIL, axis=0)) <= GLOBAL_ERROR * self.errors).all()
         )
 
     def _on_cubic(self, times: Array, states: Array, i: int, column: int) -> Exit:
@@ -142,15 +148,19 @@ class Crossings:
         powers = np.arange(len(rows))
         coefficients = np.linalg.solve((powers + first - i)[:, None] ** powers, rows)
 
-        def at(share: float) -> Exit:
-            time = float(times[i] + share * (times[i + 1] - times[i]))
-            return Exit(time, states[i] + share ** powers[1:] @ coefficients[1:], column)
+        def at(fraction: float) -> Exit:
+            time = float(times[i] + fraction * (times[i + 1] - times[i]))
+            return Exit(time, states[i] + fraction ** powers[1:] @ coefficients[1:], column)
 
-        def slack(share: float) -> float:
-            place = at(share)
+        def slack(fraction: float) -> float:
+            place = at(fraction)
             return float(self.slack(np.array([place.time]), place.state[None])[0, column])
 
-        return at(brentq(slack, 0, 1, xtol=1e-13, disp=False) if slack(1) < 0 <= slack(0) else 1.0)
+        return at(
+            brentq(slack, 0, 1, xtol=FEWEST_FLOATS * EPSILON, disp=False)
+            if slack(1) < 0 <= slack(0)
+            else 1.0
+        )
 
 
 def _is_divisible(start: float, end: float) -> bool:

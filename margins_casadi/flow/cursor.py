@@ -1,4 +1,4 @@
-"""A place in a motion with time, switches or events, and the moves that can be made from it."""
+"""The present state and mode of a hybrid system, and its steps and jumps from there."""
 
 from __future__ import annotations
 
@@ -12,21 +12,16 @@ import numpy as np
 from margins_casadi._checks import Array, Mask
 from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem, Regime
 from margins_casadi.dynamics.switches import ON
-from margins_casadi.flow.crossings import Crossings, Exit, Grid
-from margins_casadi.flow.record import Jump, Stopped, Verdict
-from margins_casadi.flow.scaling import Frame
+from margins_casadi.flow.crossings import Crossings, Exit
+from margins_casadi.flow.record import Grid, Jump, Stopped
+from margins_casadi.flow.scaling import NEGLIGIBLE, Frame
 from margins_casadi.flow.stepper import GRID, Output, Stepper
 from margins_casadi.flow.surfaces import DRIFT, Resolution, Surfaces
 from margins_casadi.flow.transition import Transition
-from margins_casadi.numerics.paths import Path, Restriction
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.paths import FEWEST_FLOATS, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.trajectory import Outcome
-
-# Once a surface has been crossed so often, ever more slowly, flights below this share of the
-# highest count as none.
-_CHATTERING, _CHATTER = 100, 1e-4
-# A clock is integrated exactly, but for this share of its size.
-_CLOCK_ERROR = 1e-13
 
 
 @dataclass(frozen=True)
@@ -54,11 +49,22 @@ class Accuracy:
 
 
 class Cursor:
-    """Starts at a place, in the mode that its state has as the equations are written.
+    """Starts at a state, in the mode that it has as the equations are written.
 
-    `risen` says which events' guards are above zero, and `constants` are those of the `regime`.
-    It `is_enclosed` unless a search for an exit has run out of cells.
+    Attributes
+    ----------
+    risen : ndarray of bool
+        The events whose guards are above zero.
+    constants : ndarray
+        Those of the present `regime`.
+    is_enclosed : bool
+        False once a search for an exit has run out of cells.
+    chatter_crossings : int
+        After this many ever slower crossings of a surface, flights from it below `NEGLIGIBLE`
+        times the highest count as none. That ends a Zeno sequence in a sliding motion.
     """
+
+    chatter_crossings = 100
 
     def __init__(self, hybrid: Hybrid, q: Array, place: HybridState, accuracy: Accuracy) -> None:
         self.hybrid, self.q, self.accuracy, self.is_enclosed = hybrid, q, accuracy, True
@@ -74,24 +80,25 @@ class Cursor:
         self._speeds: list[list[float]] = [[] for _ in range(switches.count)]
 
     def go_to(self, place: HybridState) -> None:
-        """Move to a place."""
+        """Move to a state."""
         self.place, self.regime = place, self.hybrid.motion.regime(place.mode)
         self.stepper = self.hybrid.stepper(self.regime)
         self.constants = place.mode.constants(self.q, place.time)
         self._ends = self._switches.ends(place.mode.levels, place.mode.active)
 
     def surfaces(self) -> Surfaces:
-        """Return what measures places against the surfaces, as finely as they are resolved here."""
+        """Return what measures states against the surfaces, as finely as they are resolved here."""
         frame, rtol, span = self.accuracy.frame, self.accuracy.rtol, self.accuracy.span
         sizes = frame.scale + np.abs(self.place.state - frame.centre)
         errors, clocks = rtol * sizes, self.hybrid.clocks
         if len(clocks):
             exact = clocks[self.regime.has_constant_rate[clocks]]
-            errors[exact] = np.minimum(errors, _CLOCK_ERROR * (sizes + np.abs(frame.centre)))[exact]
+            rounding = 2 * FEWEST_FLOATS * EPSILON * (sizes + np.abs(frame.centre))
+            errors[exact] = np.minimum(errors, rounding)[exact]
         resolution = Resolution(sizes, errors, span, self._chatter)
         return Surfaces(self.hybrid.motion, self.q, resolution, self._rates)
 
-    def room(self, times: Array, states: Array) -> Array:
+    def slack(self, times: Array, states: Array) -> Array:
         """Return how far each state is from each end of the mode."""
         if len(times) == 1:
             guards = self.regime.guards(states[0], self.place.mode.constants(self.q, times[0]))[
@@ -115,13 +122,13 @@ class Cursor:
 
     def keeps_mode(self, states: Array, *, events_only: bool) -> bool:
         """Say whether some states are all within the present mode, or set off no event in it."""
-        room = self.room(np.full(len(states), self.place.time), states)
+        slack = self.slack(np.full(len(states), self.place.time), states)
         if events_only:
             surfaces = np.array([it.surface for it in self._switches.events], dtype=int)
             if any(self.place.mode.active_on(i) for i in surfaces):
                 return False
-            room = room[:, np.r_[surfaces, surfaces + room.shape[1] // 2]]
-        return bool((room >= 0).all())
+            slack = slack[:, np.r_[surfaces, surfaces + slack.shape[1] // 2]]
+        return bool((slack >= 0).all())
 
     def call(self, state: Array, length: float, time: float) -> Output:
         """Integrate in the present mode."""
@@ -142,30 +149,30 @@ class Cursor:
     def crossings(self) -> tuple[Crossings, int | None]:
         """Return what finds the next exit, and any end of the mode that is being left now."""
         place, surfaces = self.place, self.surfaces()
-        room = self.room(np.array([place.time]), place.state[None])[0]
+        slack = self.slack(np.array([place.time]), place.state[None])[0]
         bands = np.tile(surfaces.bands(place), 2)
         errors = surfaces.resolution.errors
-        is_across = partial(self._is_across, surfaces)
-        widths = np.fmax(bands, -2 * room)
+        is_transversal = partial(self._is_transversal, surfaces)
+        widths = np.fmax(bands, -2 * slack)
         crossings = Crossings(
-            self.room, self._excursions, self._finer, widths, errors, is_across, room > bands
+            self.slack, self._excursions, self._finer, widths, errors, is_transversal, slack > bands
         )
-        for column in map(int, np.flatnonzero(room <= bands)):
-            is_upper, i = divmod(column, len(room) // 2)
+        for column in map(int, np.flatnonzero(slack <= bands)):
+            is_upper, i = divmod(column, len(slack) // 2)
             way = 1 if is_upper else -1
             if i >= self._switches.count:
-                is_leaving = room[column] < -bands[column]
+                is_leaving = slack[column] < -bands[column]
             else:
                 is_leaving = surfaces.heading(place, i, bands[column]).sign == way
             if is_leaving and column not in self._declined:
                 return crossings, column
         return crossings, None
 
-    def _is_across(self, surfaces: Surfaces, found: Exit) -> bool:
+    def _is_transversal(self, surfaces: Surfaces, found: Exit) -> bool:
         place = replace(self.place, state=found.state, time=found.time)
         if (i := found.column % len(self._ends[0])) >= self._switches.count:
             return False
-        return surfaces.heading(place, i, surfaces.bands(place)[i]).is_across
+        return surfaces.heading(place, i, surfaces.bands(place)[i]).is_transversal
 
     def up_to(self, found: Exit) -> tuple[Output, Array, Array]:
         """Return the motion up to an exit on a grid of its own, which resolves a brief flight."""
@@ -180,20 +187,20 @@ class Cursor:
         return replace(output, states=rows[1:], failure=""), times, rows
 
     def watch(self, times: Array, states: Array) -> None:
-        """Keep each guard's highest flight, and make sure that the holds have held."""
+        """Keep each guard's highest flight, and check the drift from the active constraints."""
         place, count = self.place, self._switches.count
         guards = self.regime.guards.along(times - place.time, states, self.constants)[:, :count]
         self._heights = np.fmax(self._heights, np.ptp(guards, axis=0))
-        held = [it.surface for it in place.mode.active]
-        offsets = np.abs(guards - np.round(guards) * self._switches.is_stair)[:, held]
-        if held and (offsets - offsets[0] > DRIFT * self.surfaces().bands(place)[held]).any():
+        active = [it.surface for it in place.mode.active]
+        offsets = np.abs(guards - np.round(guards) * self._switches.is_stair)[:, active]
+        if active and (offsets - offsets[0] > DRIFT * self.surfaces().bands(place)[active]).any():
             reason = f"at t = {place.time:.4g}: it does not keep to the switch on which it slides"
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+            raise Stopped(Outcome.SOLVER_FAILURE, reason)
 
-    def begin(self, *, was_held: bool, is_continued: bool = False) -> Jump:
-        """Return the jump into the first mode. A run that `was_held` may have drifted."""
+    def begin(self, *, was_constrained: bool, is_continued: bool = False) -> Jump:
+        """Return the jump into the first mode. A run that `was_constrained` may have drifted."""
         transition = Transition(self.surfaces(), self.place, self.risen)
-        jump = transition.begin(DRIFT if was_held else 1.0, is_continued=is_continued)
+        jump = transition.begin(DRIFT if was_constrained else 1.0, is_continued=is_continued)
         self.risen = transition.risen
         return jump
 
@@ -217,12 +224,15 @@ class Cursor:
         if not columns:
             return []
         place, surfaces, due = self.place, self.surfaces(), []
-        room, bands = self.room(np.array([place.time]), place.state[None])[0], surfaces.bands(place)
+        slack, bands = (
+            self.slack(np.array([place.time]), place.state[None])[0],
+            surfaces.bands(place),
+        )
         for column in columns:
             is_upper, i = divmod(column, bands.size)
-            if abs(room[column]) <= bands[i]:
+            if abs(slack[column]) <= bands[i]:
                 heading = surfaces.heading(place, i, bands[i])
-                due += [column] if heading.is_across and (heading.sign > 0) == is_upper else []
+                due += [column] if heading.is_transversal and (heading.sign > 0) == is_upper else []
         return due
 
     def _due_switches(self) -> list[int]:
@@ -250,7 +260,7 @@ class Cursor:
                     f"the guard of events[{event}] only touches zero at t = {time:.4g}, so it is "
                     "open whether it fires: give a when= that rises through zero"
                 )
-                raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+                raise Stopped(Outcome.UNDECIDED, reason)
         self._has_flown = True
 
     def cross(self, column: int) -> Jump:
@@ -265,8 +275,9 @@ class Cursor:
         if (i := column % len(self._ends[0])) < self._switches.count:
             speeds = self._speeds[i]
             speeds.append(abs(surfaces.rates(place)[0][i]))
-            is_dying = len(speeds) > _CHATTERING and speeds[-1] < speeds[-3] < speeds[-_CHATTERING]
-            self._chatter[i] = _CHATTER * self._heights[i] * is_dying
+            count = self.chatter_crossings
+            is_dying = len(speeds) > count and speeds[-1] < speeds[-3] < speeds[-count]
+            self._chatter[i] = NEGLIGIBLE * self._heights[i] * is_dying
         transition = Transition(surfaces, place, self.risen)
         jump, due = transition.cross(column), self.due_events(besides=i)
         if due:

@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.dynamics.hybrid_system import HybridState, Mode
 from margins_casadi.flow.record import PhaseRecord
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.flow.stepper import GRID, Output
+from margins_casadi.numerics.functions import generic
 from margins_casadi.numerics.paths import FEWEST_FLOATS, Observable, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 
@@ -23,22 +25,83 @@ from margins_casadi.numerics.subdivision import Subdivision
 BLIND_SAMPLES = 8192
 
 
-def resolved_fraction(
-    along: Restriction, rtol: float, record: PhaseRecord, blind_samples: float = 0
-) -> tuple[float, bool]:
-    """Return the fraction of a path to integrate next, and whether that may still hold a feature.
+class ForcingPath(NamedTuple):
+    """The line along which time and the clocks, at their `velocity`, move the `equations`.
 
-    It ends just before the first feature, or else is so short that its cells are half as wide as
-    that. The `record` is told if some cell could not be excluded.
+    The other variables stay at their `start`, and have the `sizes` of their motion. The
+    integration goes on to `stop`.
     """
-    cells = along.path.cells
-    found, is_complete = Subdivision().first_feature(along, rtol, int(blind_samples / cells))
-    record.is_enclosed &= is_complete
-    if found is None:
-        return 1.0, False
-    # The secants that show a feature reach two widths to each side.
-    before, fine = (found.place - 4 * found.width) / cells, found.width / 2
-    return max(before, fine), fine > before
+
+    equations: Observable
+    constants: Array
+    start: HybridState
+    velocity: Array
+    sizes: Array
+    rtol: float
+    stop: float
+
+
+class PulseCheck:
+    """Limits the segments between two jumps, so that none spans a pulse of the forcing.
+
+    Attributes
+    ----------
+    offset : float
+        The state is moved by this fraction of its motion, since it may multiply a pulse by zero.
+    lookahead : int
+        The segments that are enclosed at once, which costs little more than one.
+    """
+
+    offset = 1e-3
+    lookahead = 8
+
+    def __init__(self, record: PhaseRecord) -> None:
+        self._record = record
+        # A mode, the time up to which it has no pulse, and the longest segment for which that
+        # holds.
+        self._enclosed: tuple[Mode | None, float, float] = None, 0.0, 0.0
+
+    def resolved_length(self, path: ForcingPath, length: float) -> float:
+        """Return the most of a `length` whose grid resolves the forcing."""
+        (mode, until, longest), time = self._enclosed, path.start.time
+        similar = (1 + 2 / self.lookahead) * length
+        if mode is path.start.mode and length <= longest:
+            if time + length <= until:
+                return length
+            if (count := int(min(self.lookahead, (path.stop - time) / length))) > 1:
+                fraction, is_open = self._resolved_fraction(path, count * length, count)
+                self._enclosed = mode, time + fraction * count * length, similar
+                if not is_open and fraction * count >= 1:
+                    return length
+        self._enclosed, is_open = (path.start.mode, time, similar), True
+        while is_open and length > GRID * np.spacing(time):
+            fraction, is_open = self._resolved_fraction(path, length, 1)
+            length *= fraction
+        return length
+
+    def _resolved_fraction(
+        self, path: ForcingPath, span: float, segments: int
+    ) -> tuple[float, bool]:
+        """Return the fraction of a span to integrate next, and whether it may still hold a pulse.
+
+        It ends just before the first pulse, or else has cells half as wide as that.
+        """
+        offset = self.offset * generic(path.sizes.size) * path.sizes * (path.velocity == 0)
+        start, velocity = np.r_[path.start.state + offset, path.start.time], np.r_[path.velocity, 1]
+        # A cell spans two steps, so that the integrator takes one well within a pulse.
+        cells = segments * GRID // 2
+        rows = start + np.outer(np.linspace(0, span, cells + 1), velocity)
+        line = Path(rows, np.tile(velocity * span / cells, (cells + 1, 1)))
+        samples = BLIND_SAMPLES * (span / path.stop if path.stop < np.inf else 1)
+        found, is_complete = Subdivision().first_feature(
+            Restriction(path.equations, line, path.constants), path.rtol, int(samples / cells)
+        )
+        self._record.is_enclosed &= is_complete
+        if found is None:
+            return 1.0, False
+        # The secants that show a feature reach two widths to each side.
+        before, fine = (found.place - 4 * found.width) / cells, found.width / 2
+        return max(before, fine), fine > before
 
 
 class Miss(NamedTuple):

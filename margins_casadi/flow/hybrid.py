@@ -1,4 +1,4 @@
-"""Segments of a motion with time, switches or events: each is smooth, and ends where that does."""
+"""One trajectory with time, switches or events. Each segment ends where the smooth motion does."""
 
 from __future__ import annotations
 
@@ -6,76 +6,71 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.forcing import history
-from margins_casadi.dynamics.hybrid_system import HybridState, Mode
+from margins_casadi.dynamics.hybrid_system import HybridState
+from margins_casadi.dynamics.slack import Slack
 from margins_casadi.flow.crossings import Crossings
 from margins_casadi.flow.cursor import Accuracy, Cursor, Hybrid
-from margins_casadi.flow.features import BLIND_SAMPLES, resolved_fraction
-from margins_casadi.flow.probe import probe
-from margins_casadi.flow.record import Jump, Segment, Stopped, Verdict
-from margins_casadi.flow.scaling import Frame, Scaling
-from margins_casadi.flow.segments import Segments
-from margins_casadi.flow.stepper import FEW_STEPS, GRID, Output
-from margins_casadi.numerics.functions import generic
+from margins_casadi.flow.features import ForcingPath, PulseCheck
+from margins_casadi.flow.integration import Integration, is_last
+from margins_casadi.flow.record import Grid, Jump, PhaseRecord, Segment, Stopped
+from margins_casadi.flow.scaling import NEGLIGIBLE, TIME_CONSTANTS, FixedScaling, Frame, Scaling
+from margins_casadi.flow.stepper import GRID, MANY_STEPS, Output
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.numerics.newton import TINY
-from margins_casadi.numerics.paths import Observable, Path, Restriction
+from margins_casadi.numerics.paths import FEWEST_FLOATS, RESOLVED_DEGREE, Observable
 from margins_casadi.trajectory import Outcome
 
-# After a crossing, the next segment is tried at this many times the longer of the last two flights.
-_FLIGHTS = 3.0
-# A guard that has drifted off its hold comes back this many times over in the first segment.
-_GRIP = 4.0
-# Time is stopped only after this many times the end of the forcing, which may be a switch.
-_PAST_THE_END = 1.01
-# Rates that change by less than this share are steady.
-_STEADY = 0.1
-# The forces of a hold cancel but for rounding error. So that this does not pass for a motion, the
-# scales allow for this share of them.
-_RESIDUE = 1e-4
-# Pulses are looked for at a state that is off by this share of its motion.
-_BESIDE = 1e-3
-# They are looked for in so many segments at once, whose lengths are within that factor.
-_AT_ONCE, _ALIKE = 8, 1.25
-# A run is given up after so many jumps, unless at their pace it ends within that many.
-_MANY_JUMPS, _MOST_JUMPS = 3000, 50_000
-# Or after so many in a row, for each surface, that hardly move the time.
-_MOST_AT_ONCE, _AN_INSTANT = 20, 1e-13
 
+class HybridIntegration(Integration):
+    """Advances a `Hybrid` from a state, whose mode only says whether its time is frozen.
 
-class HybridSegments(Segments):
-    """Advances a `Hybrid` from a place, whose mode only says whether its time has stopped.
+    The state after a jump is recorded one float later. `earlier` is the integration of the phase
+    before, if there is one.
 
-    After a segment that ends on a surface, iterating yields the state beyond it as a single row,
-    one float later. `earlier` is the integration of the phase before, if there is one.
+    Attributes
+    ----------
+    flight_factor : float
+        After a crossing, a segment is at most this multiple of the last two times between jumps.
+    max_jumps : int
+        The jumps that reaching the end may take, as extrapolated from a sixteenth of them.
+    max_simultaneous : int
+        The successive jumps for each surface that leave the time unchanged but for rounding.
     """
+
+    flight_factor = 3.0
+    max_jumps = 50_000
+    max_simultaneous = 20
 
     def __init__(
         self,
         hybrid: Hybrid,
         scaling: Scaling,
         q: Array,
-        place: HybridState,
-        pace: tuple[float, float],
-        earlier: Segments | None = None,
+        start: HybridState,
+        rtol: float,
+        length: float,
+        earlier: Integration | None = None,
     ) -> None:
         self._hybrid, self._surfaces = hybrid, hybrid.motion.switches.count
-        free = hybrid.motion.regime(place.mode)
-        super().__init__(free.system, hybrid.stepper(free), scaling, q, place.state, *pace)
-        place = replace(place, mode=replace(place.mode, baumgarte_gain=_GRIP / self.length))
-        self._cursor: Cursor = Cursor(hybrid, q, place, self._accuracy(self._frame, self.rtol))
+        free = hybrid.motion.regime(start.mode)
+        super().__init__(free.system, hybrid.stepper(free), scaling, q, start.state, rtol, length)
+        # A guard that drifts off its constraint returns at the rate of the motion itself.
+        gain = start.mode.baumgarte_gain or TIME_CONSTANTS / length
+        first = replace(start, mode=replace(start.mode, baumgarte_gain=gain))
+        self._cursor: Cursor = Cursor(hybrid, q, first, self._accuracy(self._frame, rtol))
         self._go_to(self._place)
-        self.record.mode = self._place.mode
-        self._forced_until, self._counted, self._was_held = np.inf, 0, False
-        self._is_continued = isinstance(earlier, HybridSegments)
-        self._flights, self._jumps, self._at_once = [np.inf, np.inf], 0, 0
-        self._last_jump = place.time
-        # A mode, the time up to which it has no pulse, and the longest segment it was tested for.
-        self._enclosed: tuple[Mode | None, float, float] = None, 0.0, 0.0
-        if isinstance(earlier, HybridSegments):
+        self.record.mode, self.record.times[0][0] = self._place.mode, start.time
+        self._pulses, self._forced_until = PulseCheck(self.record), np.inf
+        self._flights, self._jumps, self._simultaneous = [np.inf, np.inf], 0, 0
+        self._last_jump, self._was_constrained = start.time, bool(start.mode.active)
+        self._is_continued = isinstance(earlier, HybridIntegration)
+        if isinstance(earlier, HybridIntegration):
             self._cursor.risen = earlier._cursor.risen
-            self._was_held = bool(earlier._place.mode.active)
+            self._was_constrained = bool(earlier._place.mode.active)
 
     @property
     def _place(self) -> HybridState:
@@ -87,199 +82,152 @@ class HybridSegments(Segments):
         self.system, self.stepper, self.q = cursor.regime.system, cursor.stepper, cursor.constants
 
     def _accuracy(self, frame: Frame, rtol: float) -> Accuracy:
-        return Accuracy(frame, rtol, self._longest if self.collapsed else self.length)
+        control = self.control
+        return Accuracy(frame, rtol, control.longest if control.has_collapsed else control.length)
 
-    def _take_frame(self, *, is_segment: bool = False) -> None:
-        state = self._place.state
-        self._frame = self._frame_at(state) if is_segment else self.scaling.frame(state, self.rtol)
+    def _take_frame(self) -> None:
+        self._frame = self._next_frame(self._place.state)
         self._cursor.accuracy = self._accuracy(self._frame, self.rtol)
 
-    @property
-    def count(self) -> int:
-        """The segments since the forcing ended."""
-        return self._counted
+    def _from(self, start: HybridState, scaling: Scaling, rtol: float) -> HybridIntegration:
+        span = self._accuracy(self._frame, rtol).span
+        return HybridIntegration(self._hybrid, scaling, self._cursor.q, start, rtol, span)
 
-    @property
-    def is_calming(self) -> bool:
-        """See `Segments.is_calming`. Segments that surfaces cut short show nothing of that."""
-        return False
+    def probe(
+        self, state: Array, length: float, frame: Frame, rtol: float, max_steps: int = MANY_STEPS
+    ) -> Output:
+        """See `Integration.probe`. The rows after a jump are interpolated within their segments."""
+        start, failure = replace(self._place, state=state), ""
+        other = self._from(start, FixedScaling(self.scaling, frame), rtol)
+        try:
+            if length < 0:
+                return other._backwards(length)
+            for _ in other.advance(start.time + length):
+                pass
+        except Stopped as stop:
+            failure = stop.reason
+        grid = np.linspace(start.time, start.time + length, GRID + 1)[1:]
+        return Output(_interpolated(other.record, grid[grid <= other.time]), failure=failure)
+
+    def _backwards(self, length: float) -> Output:
+        """Go back within one mode. Through a reset or a sliding motion, the past is not unique."""
+        self._jumps_at_start()
+        place = self._place
+        output, times, states = self._cursor.grid(place.state, place.time, place.time + length)
+        if place.mode.active or (self._cursor.slack(times, states) < 0).any():
+            return Output(states[:0], failure="it cannot be followed back through a switch")
+        return output
+
+    def refine(self, state: Array, length: float, time: float = 0.0) -> Output:
+        """See `Integration.refine`."""
+        return self._cursor.call(state, length, time)
+
+    def restarted(self, state: Array) -> Integration:
+        """See `Integration.restarted`."""
+        start = HybridState(state, 0.0, replace(self._place.mode, active=(), baumgarte_gain=0.0))
+        return self._from(start, self.scaling.reviewed(state, self.control.length), self.rtol)
+
+    def consistent(self, state: Array) -> Array | None:
+        """Solve for the z of a state, on its own side of each surface."""
+        if not self.system.nz:
+            return state
+        place, accuracy = replace(self._place, state=state), self._accuracy(self._frame, self.rtol)
+        try:
+            cursor = Cursor(self._hybrid, self._cursor.q, place, accuracy)
+            return cursor.begin(was_constrained=bool(place.mode.active)).after.state
+        except Stopped:
+            return None
 
     def forcing_end(self, least: float) -> float:
-        """See `Segments.forcing_end`. From then on the equations are held."""
+        """See `Integration.forcing_end`. From then on the equations' time is frozen."""
         hybrid, place, self._forced_until = self._hybrid, self._place, 0.0
         if place.mode.frozen_time is not None:
             return 0.0
         if hybrid.motion.is_timed:
             found = history(hybrid.motion.forcing, place.state, self._cursor.q, hybrid.last_time)
             if found is None:
-                raise Stopped(Verdict(Outcome.UNDECIDED, "its equations do not stop changing"))
-            least = max(least, _PAST_THE_END * float(found.times[-1]))
+                raise Stopped(Outcome.UNDECIDED, "its equations do not stop changing")
+            # The forcing may end with a switch, which has to be passed.
+            least = max(least, (1 + 1 / GRID) * float(found.times[-1]))
         self._forced_until = least
         return least
 
-    def restarted(self, state: Array) -> Segments:
-        """See `Segments.restarted`."""
-        scaling = self.scaling.reviewed(state, self.length)
-        place = HybridState(state, 0.0, replace(self._place.mode, active=()))
-        return HybridSegments(
-            self._hybrid, scaling, self._cursor.q, place, (self.rtol, self.length)
-        )
-
-    def consistent(self, state: Array) -> Array | None:
-        """Solve for the z of a state, at the levels that it has."""
-        if not self.system.nz:
-            return state
-        try:
-            return self._cursor_at(state, self._frame, self.rtol).place.state
-        except Stopped:
-            return None
-
-    def slack(self, times: Array, states: Array) -> Array:
-        """Return the limits' slack in the present mode."""
+    def slack(self, limits: Slack, times: Array, states: Array) -> Array:
+        """See `Integration.slack`."""
         return self._cursor.regime.slack.along(times - self._place.time, states, self.q)
+
+    def nonlinear_slack(self, limits: Slack) -> Observable:
+        """See `Integration.nonlinear_slack`."""
+        return self._cursor.regime.slack.nonlinear
 
     @property
     def _observable(self) -> Observable:
         return self._cursor.regime.observable(self.scaling.resolves)
 
-    @property
-    def limits(self) -> Observable:
-        """See `Segments.limits`."""
-        return self._cursor.regime.slack.nonlinear
-
     def keeps_mode(self, states: Array, *, events_only: bool = False) -> bool:
-        """See `Segments.keeps_mode`."""
+        """See `Integration.keeps_mode`."""
         return self._cursor.keeps_mode(states, events_only=events_only)
 
-    def is_steady(self, duration: float) -> bool:
-        """See `Segments.is_steady`."""
+    def is_autonomous_for(self, duration: float, tolerance: float) -> bool:
+        """See `Integration.is_autonomous_for`."""
         elapsed, cursor = np.linspace(0, duration, GRID + 1), self._cursor
         states = np.tile(self._place.state, (elapsed.size, 1))
         values = cursor.regime.residual.along(elapsed, states, self.q) / self.scaling.size
-        is_same = np.abs(values - values[0]).max() <= _STEADY * np.abs(values[0]).max()
-        room = cursor.room(self._place.time + elapsed, states)
-        return bool(is_same and (room >= np.minimum(room[0], 0)).all())
+        is_same = np.abs(values - values[0]).max() <= tolerance * np.abs(values[0]).max()
+        slack = cursor.slack(self._place.time + elapsed, states)
+        return bool(is_same and (slack >= np.minimum(slack[0], 0)).all())
 
-    def call(self, state: Array, length: float, time: float = 0.0) -> Output:
-        """Integrate once more in the last segment's mode and frame, without recording it."""
-        return self._cursor.call(state, length, time)
+    def _jumps_at_start(self) -> list[Grid]:
+        if not self._surfaces:
+            return []
+        self._take_frame()
+        jump = self._cursor.begin(
+            was_constrained=self._was_constrained, is_continued=self._is_continued
+        )
+        return [] if jump.is_idle else [self._keep_jump(jump)]
 
-    def ahead(self, state: Array, length: float) -> Output:
-        """See `Segments.ahead`."""
-        return self.probe(state, length, self._frame, self.rtol)
-
-    def probe(
-        self, state: Array, length: float, frame: Frame, rtol: float, max_steps: int = FEW_STEPS
-    ) -> Output:
-        """Integrate from any state, through its switches and events, without recording it."""
-        try:
-            return probe(self._cursor_at(state, frame, rtol), length)
-        except Stopped as stop:
-            return Output(state[None][:0], failure=stop.verdict.reason)
-
-    def _cursor_at(self, state: Array, frame: Frame, rtol: float) -> Cursor:
-        """Return a cursor at another state at this time, in its first mode."""
-        place, accuracy = replace(self._place, state=state), self._accuracy(frame, rtol)
-        cursor = Cursor(self._hybrid, self._cursor.q, place, accuracy)
-        cursor.go_to(cursor.begin(was_held=bool(place.mode.active)).after)
-        return cursor
-
-    def until(self, end: float) -> Iterator[tuple[Array, Array]]:
-        """Go on to the time `end`."""
-        self._longest = min(self._longest, end)
-        if self._begin():
-            yield self.record.times[-1], self.record.states[-1]
-        while (time := self._place.time) < end:
-            is_forced = self._forced_until < np.inf and self._place.mode.frozen_time is None
-            if is_forced and time >= self._forced_until:
-                self._go_to(replace(self._place, mode=replace(self._place.mode, frozen_time=time)))
-                is_forced, self._counted = False, 0
-            stop = min(end, self._forced_until) if is_forced else end
-            self._require_effort(time, stop, self._counted - self._jumps)
-            self._take_frame()
-            (crossings, column), failure = self._cursor.crossings(), ""
-            if column is None:
-                until = self._next_time(stop)
-                times, states, column, failure = self._segment(until, crossings)
-                yield times, states
-            if column is not None:
-                self._keep_jump(self._cursor.cross(column))
-                yield self.record.times[-1], self.record.states[-1]
-                self._require_fewer_jumps(end)
-            self._require_headway(self._place.time, min(end - time, self._longest), failure)
-        # An event at the very end belongs to this phase.
+    def _jumps_at_end(self, end: float) -> Iterator[Grid]:
         while end > 0 and (jump := self._cursor.last_event()):
-            self._keep_jump(jump)
-            yield self.record.times[-1], self.record.states[-1]
+            yield self._keep_jump(jump)
             self._require_fewer_jumps(end)
 
-    def _begin(self) -> bool:
-        """Choose the first mode, and say whether that made a jump."""
-        if not self._surfaces:
-            return False
+    def _step(self, end: float) -> Iterator[Grid]:
+        """Integrate to the next exit from the mode, or for one segment, and cross that exit."""
+        time, mode = self._place.time, self._place.mode
+        is_forced = self._forced_until < np.inf and mode.frozen_time is None
+        if is_forced and time >= self._forced_until:
+            self._go_to(replace(self._place, mode=replace(mode, frozen_time=time)))
+            is_forced, self.count = False, 0
+        stop = min(end, self._forced_until) if is_forced else end
+        self._stall.require_effort(time, stop, self.count - self._jumps, self.control.length)
         self._take_frame()
-        jump = self._cursor.begin(was_held=self._was_held, is_continued=self._is_continued)
-        if jump.is_idle:
-            return False
-        self._keep_jump(jump)
-        return True
+        (crossings, column), self._failure = self._cursor.crossings(), ""
+        if column is None:
+            grid, column = self._segment(self._segment_end(stop), crossings)
+            yield grid
+        if column is not None:
+            yield self._keep_jump(self._cursor.cross(column))
+            self._require_fewer_jumps(end)
 
-    def _next_time(self, stop: float) -> float:
-        """Return the end of the next segment, which hides no pulse from its grid."""
+    def _segment_end(self, stop: float) -> float:
+        """Return the end of the next segment, whose grid resolves every pulse of the forcing."""
         place, clocks = self._place, self._hybrid.clocks
-        length = min(self.length, _FLIGHTS * max(self._flights))
+        length = min(self.control.length, self.flight_factor * max(self._flights))
         length = max(length, GRID * np.spacing(place.time))
-        length, is_last = self._towards(stop - place.time, length)
+        end = stop if is_last(stop - place.time, length) else place.time + length
         if not self._hybrid.is_forced:
-            return stop if is_last else place.time + length
-        velocity = np.zeros(place.state.size + 1)
+            return end
+        velocity, length = np.zeros(place.state.size), end - place.time
         velocity[clocks] = self.system.residual(place.state, self.q)[clocks]
         if place.mode.active:
-            velocity[: self.system.nx][self._constraint_forces() > 0] = (
-                0  # such a rate is no longer constant
-            )
-        velocity[-1] = 1.0
-        resolved = self._resolved(velocity, length, stop)
-        self._expect_forcing(resolved, velocity[:-1])
-        return stop if is_last and resolved == length else place.time + resolved
-
-    def _resolved(self, velocity: Array, length: float, stop: float) -> float:
-        """Return the most of a `length` that hides no pulse, as time and the clocks advance."""
-        place, clocks = self._place, self._hybrid.clocks
+            velocity[: self.system.nx][self._constraint_forces() > 0] = 0  # no longer constant
         forced = self._cursor.regime.observable(True, clocks)
-        if not forced or not (place.mode.time_rate or clocks.size):
-            return length
-        # Beside the state, since what a pulse multiplies may be zero just now.
-        beside = _BESIDE * generic(place.state.size) * self.scaling.size * (velocity[:-1] == 0)
-        start = np.r_[place.state + beside, place.time]
-
-        def fraction_of(span: float, segments: int) -> tuple[float, bool]:
-            # A cell spans two steps, so that the integrator takes one well within a pulse.
-            cells = segments * GRID // 2
-            rows = start + np.outer(np.linspace(0, span, cells + 1), velocity)
-            path = Path(rows, np.tile(velocity * span / cells, (cells + 1, 1)))
-            samples = BLIND_SAMPLES * (span / stop if stop < np.inf else 1)
-            along = Restriction(forced, path, self.q)
-            return resolved_fraction(along, self.rtol, self.record, samples)
-
-        # Several segments of about one length are enclosed at once, which costs little more.
-        mode, until, longest = self._enclosed
-        if mode is place.mode and place.time + length <= until and length <= longest:
-            return length
-        if (
-            mode is place.mode
-            and length <= longest
-            and (count := int(min(_AT_ONCE, (stop - place.time) / length))) > 1
-        ):
-            fraction, is_open = fraction_of(count * length, count)
-            self._enclosed = mode, place.time + fraction * count * length, _ALIKE * length
-            if not is_open and fraction * count >= 1:
-                return length
-        self._enclosed, is_open = (place.mode, place.time, _ALIKE * length), True
-        while is_open and length > GRID * np.spacing(place.time):
-            fraction, is_open = fraction_of(length, 1)
-            length *= fraction
-        return length
+        if forced and (place.mode.time_rate or clocks.size):
+            path = ForcingPath(forced, self.q, place, velocity, self.scaling.size, self.rtol, stop)
+            if (resolved := self._pulses.resolved_length(path, length)) < length:
+                length, end = resolved, place.time + resolved
+        self._expect_forcing(length, velocity)
+        return end
 
     def _expect_forcing(self, length: float, velocity: Array) -> None:
         """Let the scales allow for what time, and clocks with their `velocity`, are about to do."""
@@ -288,8 +236,8 @@ class HybridSegments(Segments):
         values = self._cursor.regime.residual.along(elapsed, states, self.q)
         if self._surfaces:
             # Beyond a surface these are not the equations.
-            room = self._cursor.room(self._place.time + elapsed, states)
-            is_out = (room < 2 * np.minimum(room[0], 0)).any(axis=1)
+            slack = self._cursor.slack(self._place.time + elapsed, states)
+            is_out = (slack < 2 * np.minimum(slack[0], 0)).any(axis=1)
             values = values[: np.argmax(np.r_[is_out, True]) + 1]
         # A force that only ceases causes no motion.
         changes = np.nan_to_num(np.minimum(np.abs(values - values[0]), np.abs(values)), posinf=0)
@@ -297,16 +245,16 @@ class HybridSegments(Segments):
             rows = (changes.sum(axis=0) / (changes.max(axis=0) + TINY))[changes.any(axis=0)]
             self.scaling.expect(state, changes.max(axis=0), elapsed[1] * max(rows.min(), 1))
 
-    def _segment(self, end: float, crossings: Crossings) -> tuple[Array, Array, int | None, str]:
-        """Integrate to `end` or to the first exit; return the grid, that exit, and any failure."""
-        cursor, start, natural, aim = self._cursor, self._place, self.length, end
+    def _segment(self, end: float, crossings: Crossings) -> tuple[Grid, int | None]:
+        """Integrate to `end` or to the first exit; return the grid, and that exit's column."""
+        cursor, start, natural, aim = self._cursor, self._place, self.control.length, end
         while True:
-            self._take_frame(is_segment=True)
+            self._take_frame()
             output, times, states = cursor.grid(start.state, start.time, end)
-            self._note_strain(output)
+            self._relax_z(output)
             found, grid = crossings.first(times, states), (times, states)
             cells = len(times) - 1 if found is None else int(np.searchsorted(times, found.time))
-            if (sooner := self._resolving_end(times, states, cells)) is None and found:
+            if (sooner := self._end_at_feature(times, states, cells)) is None and found:
                 output, times, states = cursor.up_to(found)
             if sooner is not None:
                 end = sooner
@@ -318,50 +266,69 @@ class HybridSegments(Segments):
             cursor.require_no_touch(crossings, grid, found)
         length = (end if found is None else found.time) - start.time
         self._keep(times, states, length, output, start.mode)
-        self._counted += len(times) > 1 and end == aim
+        self.count += len(times) > 1 and end == aim
+        state = states[-1]
         if found is None:
-            self._compare_methods(start.state, np.append(self.q, length), output)
-        self._go_to(replace(start, state=states[-1], time=float(times[-1])))
-        if found is None:
-            self._go_to(replace(self._place, state=self._take_stock(states, length, output)))
-            self._flights = [_FLIGHTS * max(self._flights)] * 2
+            state = self._adapt(states, length, output, start.mode.constants(cursor.q, times[-1]))
+            self._flights = [self.flight_factor * max(self._flights)] * 2
             # A segment that was cut short for another reason says nothing against a longer one.
-            if not output.failure and self.length >= length:
-                self.length = max(self.length, natural)
+            if not output.failure and self.control.length >= length:
+                self.control.length = max(self.control.length, natural)
         else:
-            self._flights, self._failures = [self._flights[1], length or self._flights[0]], 0
+            self._flights, self._stall.failures = [self._flights[1], length or self._flights[0]], 0
+        self._go_to(replace(start, state=state, time=float(times[-1])))
         if self._surfaces:
             cursor.watch(times, states)
             self.record.is_enclosed &= cursor.is_enclosed
-        return times, states, None if found is None else found.column, output.failure
+        return (times, states), None if found is None else found.column
 
-    def _keep_jump(self, jump: Jump) -> None:
+    def _keep_jump(self, jump: Jump) -> Grid:
         time, record = float(np.nextafter(jump.after.time, np.inf)), self.record
-        is_at_once = time - self._last_jump <= _AN_INSTANT * (time + self.length)
-        self._at_once, self._last_jump = (self._at_once + 1) * is_at_once, time
-        self._jumps, self._enclosed = self._jumps + 1, (None, 0.0, 0.0)
+        is_simultaneous = time - self._last_jump <= FEWEST_FLOATS * EPSILON * (
+            time + self.control.length
+        )
+        self._simultaneous, self._last_jump = (self._simultaneous + 1) * is_simultaneous, time
+        self._jumps, self._pulses = self._jumps + 1, PulseCheck(record)
         if jump.after.mode.active != jump.before.mode.active:
             self._flights = [np.inf, np.inf]
-        if self.collapsed:
-            self.length = self._longest
+        if self.control.has_collapsed:
+            self.control.length = self.control.longest
         self._go_to(replace(jump.after, time=time))
         record.times.append(np.array([time]))
         record.states.append(jump.after.state[None])
         record.segments.append(Segment(0.0, 1, 0, self._frame, jump.after.mode, jump))
         self.scaling.follow(self.system, self.q)
         if jump.after.mode.active:
-            residue = _RESIDUE * np.pad(self._constraint_forces(), (0, self.system.nz))
-            self.scaling.expect(jump.after.state, residue, self.length)
+            # The constraint forces cancel but for rounding error, which is no motion to resolve.
+            residual = NEGLIGIBLE * np.pad(self._constraint_forces(), (0, self.system.nz))
+            self.scaling.expect(jump.after.state, residual, self.control.length)
+        return record.times[-1], record.states[-1]
 
     def _constraint_forces(self) -> Array:
-        """Return the most that a hold can add to the rate of each state."""
-        constraint_forces = self._cursor.regime.constraint_forces(self._place.state, self.q)
-        return np.asarray(np.abs(constraint_forces).reshape(-1, self.system.nx).max(axis=0))
+        """Return the most that an active constraint can add to the rate of each state."""
+        forces = self._cursor.regime.constraint_forces(self._place.state, self.q)
+        return np.asarray(np.abs(forces).reshape(-1, self.system.nx).max(axis=0))
 
     def _require_fewer_jumps(self, end: float) -> None:
-        time = self._place.time
-        is_stuck = self._at_once > _MOST_AT_ONCE * (1 + self._surfaces)
-        if is_stuck or (self._jumps > _MANY_JUMPS and self._jumps * end > _MOST_JUMPS * time):
-            how = "infinitely often" if is_stuck else f"{self._jumps} times by then"
+        time, start = self._place.time, self.record.times[0][0]
+        is_zeno = self._simultaneous > self.max_simultaneous * (1 + self._surfaces)
+        if is_zeno or self._jumps * min((end - start) / (time - start), 16) > self.max_jumps:
+            how = "infinitely often" if is_zeno else f"{self._jumps} times by then"
             reason = f"its fate is open at t = {time:.4g}: it meets a switch or an event {how}"
-            raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+            raise Stopped(Outcome.UNDECIDED, reason)
+
+
+def _interpolated(record: PhaseRecord, times: Array) -> Array:
+    """Return the states at some times, by a spline of BDF's highest order through each segment."""
+    found = np.empty((times.size, record.start.size))
+    blocks = np.searchsorted([it[-1] for it in record.times], times)
+    for j in np.unique(blocks):
+        before = max(j - 1, 0)
+        knots = np.r_[record.times[before][-1], record.times[j]]
+        states, rows = (
+            np.vstack([record.states[before][-1], record.states[j]]),
+            np.arange(knots.size),
+        )
+        spline = make_interp_spline(rows, states, k=min(RESOLVED_DEGREE, knots.size - 1))
+        found[blocks == j] = spline(np.interp(times[blocks == j], knots, rows))
+    return found

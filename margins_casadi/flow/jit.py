@@ -25,14 +25,8 @@ _QUICK_FLAGS = ["-Og", "-ffp-contract=off", "-fPIC", "-shared"]
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
 # Microsoft's compiler and its look-alike, which know none of those flags.
 _OTHER_FLAGS = ("cl", "clang-cl")
-# Compiling takes as long as it saves in this many calls, whatever the Function's size.
-_BREAK_EVEN = 60_000
-# With fewer instructions, the cost is the call's. With more, compiling takes too much memory.
-_FEWEST_INSTRUCTIONS, _MOST_INSTRUCTIONS = 1000, 200_000
 # The statistic of SUNDIALS that counts each Function's calls in the last integration.
 _COUNTED_BY = {"daeF": "nfevals", "jacF": "nlinsetups", "daeB": "nfevalsB", "quadB": "nstepsB"}
-# A compiled Function is compared with its original at this many points.
-_COMPARISONS = 8
 
 
 def compiled(functions: dict[str, ca.Function]) -> dict[str, ca.Function]:
@@ -67,7 +61,17 @@ class Tally:
     """Counts the calls of an integrator's Functions, and compiles each when it has broken even.
 
     So the time is at most twice that of the best choice with hindsight.
+
+    Attributes
+    ----------
+    break_even : int
+        The calls that save as much time as compiling takes, whatever the Function's size.
+    instructions : range
+        The sizes worth compiling. Below them the cost is the call's, and above, memory runs short.
     """
+
+    break_even = 60_000
+    instructions = range(1000, 200_001)
 
     def __init__(self) -> None:
         self._calls: Counter[str] = Counter()
@@ -80,7 +84,10 @@ class Tally:
         for name, function in functions.items():
             before = self._calls[name]
             self._calls[name] += stats.get(_COUNTED_BY[name], 0)
-            if before < _BREAK_EVEN <= self._calls[name] and (twin := _twin(function)) is not None:
+            if (
+                before < self.break_even <= self._calls[name]
+                and (twin := _twin(function)) is not None
+            ):
                 found[name] = twin
         return found
 
@@ -88,10 +95,7 @@ class Tally:
 def _twin(function: ca.Function) -> ca.Function | None:
     """Return a compiled Function that gives the same bits, if one is worth having and to be had."""
     is_smooth_autonomous = function.is_a("SXFunction") and not function.get_function()
-    if (
-        not is_smooth_autonomous
-        or not _FEWEST_INSTRUCTIONS <= function.n_instructions() <= _MOST_INSTRUCTIONS
-    ):
+    if not is_smooth_autonomous or function.n_instructions() not in Tally.instructions:
         return None
     try:
         with quiet(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -103,10 +107,10 @@ def _twin(function: ca.Function) -> ca.Function | None:
 
 
 def _agree(function: ca.Function, twin: ca.Function) -> bool:
+    """Compare the bits at a few points of mixed signs, and at positive ones."""
     one, other = Buffered(function), Buffered(twin)
-    for k in range(_COMPARISONS):
-        point = [generic_signed(_COMPARISONS, it.size)[k] for it in one.inputs]
-        point = [np.abs(it) for it in point] if k % 2 else point
+    mixed = [generic_signed(4, it.size) for it in one.inputs]
+    for point in zip(*(np.vstack([it, np.abs(it)]) for it in mixed), strict=True):
         values = (np.concatenate(it(*point)) for it in (one, other))
         if not np.array_equal(next(values), next(values), equal_nan=True):
             return False

@@ -1,9 +1,8 @@
-"""The record of one simulation, as the searches use it."""
+"""The record of one phase of a run: its segments and jumps."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 
@@ -12,54 +11,15 @@ from margins_casadi.dynamics.hybrid_system import HybridState, Mode
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.trajectory import Outcome
 
-Cause = Literal[
-    "", "fold", "unstable", "family", "limit", "slip", "escape", "singularity", "rest", "cycle"
-]
-
-
-@dataclass(frozen=True)
-class Passage:
-    """One period of an oscillation, from a `state` near a maximum of the `section` coordinate.
-
-    `growth` is how far that maximum rose, and `drift` how far any coordinate moved, both as shares
-    of the coordinates' `sizes`. `time` is NaN past the end of the run's record.
-    """
-
-    state: Array
-    time: float
-    period: float
-    section: int
-    amplitudes: Array
-    sizes: Array
-    growth: float
-    drift: float
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """A run's fate.
-
-    `time` is when it passed the threshold that decided a loss, counted in its `phase`, and
-    `index` says which one: an entry of the model's slack, or a state. A run that its return map
-    decided has that map's `first` passage and its `slowest`, and may have `leapt` past its record.
-    """
-
-    outcome: Outcome
-    reason: str
-    cause: Cause = ""
-    time: float = np.nan
-    index: int = -1
-    phase: int = -1
-    first: Passage | None = None
-    slowest: Passage | None = None
-    leapt: bool = False
+# Times, and a row of states for each.
+Grid = tuple[Array, Array]
 
 
 class Stopped(Exception):
-    """The integration cannot go on."""
+    """The integration cannot go on, which leaves its run with this outcome."""
 
-    def __init__(self, verdict: Verdict) -> None:
-        self.verdict = verdict
+    def __init__(self, outcome: Outcome, reason: str) -> None:
+        self.outcome, self.reason = outcome, reason
 
 
 @dataclass(frozen=True)
@@ -67,7 +27,7 @@ class Jump:
     """A change of mode, or of the state, at one instant.
 
     Its time is that at which the run crossed the surface `trigger`, if any. `resets` holds each
-    event that fired, by its index, with the place that it was applied to. It `is_switch` if the
+    event that fired, by its index, with the state that it was applied to. It `is_switch` if the
     equations or the limits change, other than at the start of a phase.
     """
 
@@ -125,3 +85,12 @@ class PhaseRecord:
     def end(self) -> Array:
         """The last state so far."""
         return np.asarray(self.states[-1][-1])
+
+    def rows(self, first: int = 0) -> Grid:
+        """Return the times and states from one block on, less those just after a jump.
+
+        Such a row is no time later than the one before, and would pass for a maximum.
+        """
+        blocks = [j for j in range(first, len(self.times)) if not (j and self.segments[j - 1].jump)]
+        times = np.concatenate([self.times[j] for j in blocks or [-1]])
+        return times, np.vstack([self.states[j] for j in blocks or [-1]])

@@ -13,15 +13,19 @@ from margins_casadi.dynamics.system import System
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.numerics.functions import generic
 
-# A state that must not be negative counts as zero this far below it, in units of its scale.
-_BELOW_ZERO = 1e-3
-
 
 class Scaled:
     """The equations in ``y = (state - centre) / scale``, whose entries are in `order`.
 
     `nonnegative` is a mask of the states that the equations must not see below zero.
+
+    Attributes
+    ----------
+    undershoot : float
+        Such a state counts as zero down to this fraction of its scale below zero.
     """
+
+    undershoot = 1e-3
 
     def __init__(self, system: System, nonnegative: Any) -> None:
         self.system, self.size = system, system.nx + system.nz
@@ -68,7 +72,7 @@ class Scaled:
     def _state(self, y: Any, centre: Any, scale: Any) -> Any:
         state = (centre + scale * y)[self.unorder.tolist()]
         for i in self._nonnegative:
-            least = -_BELOW_ZERO * scale[int(self.unorder[i])]
+            least = -self.undershoot * scale[int(self.unorder[i])]
             state[i] = ca.if_else(state[i] > least, ca.fmax(state[i], 0), state[i])
         return state
 
@@ -82,7 +86,7 @@ class Scaled:
         """Return the states that rows of y stand for."""
         states = frame.centre + frame.scale * rows[:, self.unorder]
         for i in self._nonnegative:
-            states[(states[:, i] < 0) & (states[:, i] > -_BELOW_ZERO * frame.scale[i]), i] = 0
+            states[(states[:, i] < 0) & (states[:, i] > -self.undershoot * frame.scale[i]), i] = 0
         return np.asarray(states)
 
 

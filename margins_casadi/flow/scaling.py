@@ -1,56 +1,46 @@
-"""The size against which each variable's integration error is measured.
+"""The scale against which each variable's integration error is measured.
 
-Every size comes from the variable itself or from those that drive it, never from a bystander.
+A variable's scale comes from its own motion or from the variables that drive it. So the result
+does not depend on units, or on variables that it is not coupled to.
 """
 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.system import System
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.numerics.newton import TINY
 
-# A ripple of this share of a state's magnitude at rest is not worth resolving.
-NEGLIGIBLE = 1e-4
-# Numbers below this share of those that they are made of are their rounding error.
-_VOID = 1e-10
-# A tolerance must be this far above rounding error, or the steps shrink for nothing.
-_HEADROOM = 10.0
-# A tolerance that rounding error has raised to this share of a motion could step over anything.
-_SWAMPED = 1e-3
-# A state that has hardly moved is resolved as if it will move this many times as far.
-_FORESIGHT = 100.0
-# A state that undoes its errors this many times over in a time constant is no seed: it is pinned.
-_PINNED = 30.0
-# A motion is resolved down to this share of its size at most, until it is seen to be that small.
-_MOST_SHRINKAGE = 1e-6
-# A population below this share of its scale is in a trough, from which it may grow again.
-_TROUGH = 1e-2
-# It is then resolved this far below its value in each segment, and this far below its size.
-_DEPTH, _DEEPEST = 1e-12, 1e-120
-# A first segment lasts about this many time constants.
+# A motion below this fraction of a variable's magnitude at rest is not resolved for its own sake.
+NEGLIGIBLE = EPSILON**0.25
+# A variable below this fraction of the terms that make it up is zero but for rounding error.
+_CANCELLED = EPSILON ** (2 / 3)
+# The first segment lasts this many time constants.
 TIME_CONSTANTS = 5.0
-# A frame within this of the deepest scale can go no deeper.
-_BOTTOM = 2 * _DEEPEST
-# A state that the nominal run leaves at rest may move by this share of what drives it.
-_SET_MOVING = 0.1
 
 
 @dataclass(frozen=True)
 class Frame:
     """The integrator sees ``(state - centre) / scale``.
 
-    It tests z's error unless `z_follows`, and keeps to backward Euler if it is to be `damped`.
-    If `smoothed`, it averages the equations over a few tolerances. If `checked`, it takes two steps
-    or more between two points of its grid, and if it `resolves`, so does its adjoint. It uses BDF,
-    or else `adams`' methods.
+    Attributes
+    ----------
+    z_follows : bool
+        The algebraic variables are left out of the error test.
+    damped, adams : bool
+        It uses backward Euler, or the Adams-Moulton methods, in place of BDF.
+    smoothed : bool
+        The equations are averaged over a few tolerances, which bounds the slope of a root.
+    checked, resolves : bool
+        It takes at least two steps for each grid interval; and so does its adjoint.
     """
 
     centre: Array
@@ -74,9 +64,30 @@ class NominalScales:
 class Scaling:
     """The frames of one phase of one run. They follow the motion as it is seen.
 
-    `size` is each variable's excursion, expected or seen, and `magnitude` the size of the
-    numbers that make it up at rest.
+    Attributes
+    ----------
+    size, magnitude, rounding : ndarray
+        Each variable's excursion, expected or seen; the size of the terms that make it up at
+        rest; and its rounding error.
+    headroom : float
+        The least ratio of a tolerance to the rounding error. Below it, the steps shrink in vain.
+    max_growth : float
+        A state is resolved for a motion of at most this multiple of the one seen so far, since an
+        instability would amplify its error with it.
+    quasi_steady : float
+        That does not apply to a state that relaxes this many times in a time constant.
+    coupling : float
+        A state that the nominal run leaves at rest is expected to move by this fraction of the
+        linear response to its drivers.
+    min_fraction : float
+        A scale is at least this fraction of the excursion, until the motion is seen to be smaller.
     """
+
+    headroom = 10.0
+    max_growth = 100.0
+    quasi_steady = 30.0
+    coupling = 0.1
+    min_fraction = 1e-6
 
     def __init__(
         self,
@@ -92,28 +103,28 @@ class Scaling:
         self._time, nx = nominal.length / TIME_CONSTANTS, system.nx
         self._populations, self._in_trough = populations, np.zeros(start.size, dtype=bool)
         self.z_follows = self.smoothed = self.checked = self.resolves = False
-        self._depth, self.forced = _DEPTH, 0.0
+        self._depth, self.forced = EPSILON**0.75, 0.0
         self.magnitude = _magnitude(at_rest, equilibrium, self._time)
-        # A nominal run that only stirs its rounding errors, as with no disturbance, is no guide.
-        has_moved = nominal.excursion > _VOID * self.magnitude
-        self._familiar = np.where(has_moved, _FORESIGHT * nominal.excursion, np.inf)
+        # With no disturbance, the nominal excursion is only rounding error.
+        has_moved = nominal.excursion > _CANCELLED * self.magnitude
+        self._expected = np.where(has_moved, self.max_growth * nominal.excursion, np.inf)
         local = self._measure_rounding(start, nominal.length, np.abs(start - equilibrium))
 
         self._first_rounding = self.rounding
         moved = np.nan_to_num(local.moved_by(np.abs(system.residual(start, q)[:nx]), self._time))
         sizes = np.maximum(np.abs(start - equilibrium), nominal.excursion)
         # A state at rest will be set moving by those that drive it.
-        share = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, _SET_MOVING)
+        fraction = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, self.coupling)
         for _ in range(2):
             moved = np.maximum(moved, local.driven(moved, self._time))
-            sizes[:nx] = np.maximum(sizes[:nx], share * at_rest.driven(sizes[:nx], self._time))
+            sizes[:nx] = np.maximum(sizes[:nx], fraction * at_rest.driven(sizes[:nx], self._time))
         sizes[:nx] = np.where(sizes[:nx] > TINY, sizes[:nx], moved)
         sizes = np.maximum(sizes, local.with_algebraic(sizes[:nx]))
         sizes[nx:] = np.maximum(sizes[nx:], np.abs(equilibrium[nx:]))
         self._guessed = (sizes <= TINY) & (self.magnitude <= TINY)
         sizes = np.where(sizes > TINY, sizes, np.where(self._guessed, 1.0, self.magnitude))
         self.size: Array = np.maximum(sizes, NEGLIGIBLE * self.magnitude)
-        moved[local.diagonal * self._time < -_PINNED] = np.inf
+        moved[local.diagonal * self._time < -self.quasi_steady] = np.inf
         self._moved = np.pad(moved, (0, system.nz), constant_values=np.inf)
         near_rest = np.abs(start - equilibrium) <= NEGLIGIBLE * self.magnitude
         self._least = np.where(near_rest, NEGLIGIBLE * self.magnitude, 0)
@@ -132,7 +143,7 @@ class Scaling:
     def expect(self, state: Array, changes: Array, duration: float) -> None:
         """Allow for the motion that changes of the equations will cause, if they last a while.
 
-        Otherwise the far tail of a pulse would pass for a seed, and be resolved as one.
+        Otherwise the far tail of a pulse would be resolved as a motion of its own.
         """
         local = Linearisation(self._system.jacobian(state, self._q), self._system.nx)
         # The estimate has a pole where the time is that of a growing mode, so two times are tried.
@@ -144,7 +155,7 @@ class Scaling:
         """Allow for a motion of each variable that is still to come."""
         self.size = np.where(self._guessed & (moves > TINY), moves, np.maximum(self.size, moves))
         self._guessed, self._moved = self._guessed & (moves <= TINY), np.maximum(self._moved, moves)
-        self._familiar = np.maximum(self._familiar, moves)
+        self._expected = np.maximum(self._expected, moves)
         self.forced = max(self.forced, float(moves.max()))
 
     def follow(self, system: System, q: Array) -> None:
@@ -159,7 +170,11 @@ class Scaling:
     def is_swamped(self) -> bool:
         """Whether rounding error has grown to hide a motion that it did not hide at the start."""
         was_clear = self._first_rounding < NEGLIGIBLE**2 * self.size
-        return bool((was_clear & (self.rounding > _SWAMPED * self.size))[: self._system.nx].any())
+        return bool(
+            (was_clear & (self.rounding > self.headroom * NEGLIGIBLE * self.size))[
+                : self._system.nx
+            ].any()
+        )
 
     def reviewed(self, state: Array, length: float) -> Scaling:
         """Return a copy with the rounding error of another state."""
@@ -171,49 +186,55 @@ class Scaling:
     def frame(self, state: Array, rtol: float) -> Frame:
         """Return the frame of the next segment.
 
-        A seed must not drown in the error allowed for the motion that will grow from it.
+        A state that has hardly moved is centred at its start, with a scale to match.
         """
-        seen = np.maximum(_FORESIGHT * self._moved, self._least)
-        is_seed = (seen < self.size) & (self._moved > TINY)
-        centre = np.where(is_seed, self._start, self._centre)
+        seen = np.maximum(self.max_growth * self._moved, self._least)
+        is_small = (seen < self.size) & (self._moved > TINY)
+        centre = np.where(is_small, self._start, self._centre)
         # A run from very far out may come back to what is only of the nominal run's size.
-        usual = np.clip(self._familiar, _MOST_SHRINKAGE * self.size, self.size)
+        usual = np.clip(self._expected, self.min_fraction * self.size, self.size)
         return self._resolvable(
-            state, centre, np.where(is_seed, np.minimum(seen, usual), usual), rtol
+            state, centre, np.where(is_small, np.minimum(seen, usual), usual), rtol
         )
 
     def frame_about(self, state: Array, sizes: Array, rtol: float) -> Frame:
         """Return the frame of a motion of the given sizes that starts at a state."""
         return self._resolvable(state, state, sizes, rtol)
 
+    def frame_in(self, chart: Chart, state: Array, sizes: Array, rtol: float) -> Frame:
+        """Return `frame_about` a state, given the sizes of a chart's differential coordinates."""
+        scale = self.size.copy()
+        scale[chart.kept[: chart.nx]] = sizes
+        return self.frame_about(state, scale, rtol)
+
     def _resolvable(self, state: Array, centre: Array, scale: Array, rtol: float) -> Frame:
         rounding = np.maximum(self.rounding, EPSILON * np.abs(centre))
-        scale = np.maximum(scale, _HEADROOM * rounding / rtol + TINY)
+        scale = np.maximum(scale, self.headroom * rounding / rtol + TINY)
         if (relative := self.in_trough(state)).any():
-            depth = np.maximum(self._depth * np.abs(state), _DEEPEST * self.size)
+            depth = np.maximum(self._depth * np.abs(state), TINY * self.size)
             centre, scale = np.where(relative, 0.0, centre), np.where(relative, depth, scale)
         return Frame(
             centre, scale, self.z_follows, False, self.smoothed, self.checked, self.resolves
         )
 
     def in_trough(self, state: Array) -> Any:
-        """Return a mask of the populations that are resolved relative to their own values."""
+        """Return a mask of the populations that have fallen so low as to need a relative error."""
         return self._in_trough & (state != 0)
 
     def accepts(self, states: Array, frame: Frame) -> bool:
         """Take in a segment, unless its frame was too coarse for it and it must be repeated."""
         moved = np.abs(states - self._start).max(axis=0)
-        overrated = self._guessed & (moved > TINY) & (_FORESIGHT * moved < frame.scale)
+        overrated = self._guessed & (moved > TINY) & (self.max_growth * moved < frame.scale)
         self.size = np.where(self._guessed & (moved > TINY), moved, self.size)
         self._guessed = self._guessed & (moved <= TINY)
         fell = np.zeros(moved.size, dtype=bool)
         if self._populations.any():
             lowest = (states * np.sign(states[0])).min(axis=0)
             fell = self._populations & (states[0] != 0) & ~self._in_trough
-            fell &= lowest < _TROUGH * (np.abs(frame.centre) + frame.scale)
+            fell &= self.max_growth * lowest < (np.abs(frame.centre) + frame.scale)
             sank = self.in_trough(states[0]) & (lowest < frame.scale)
-            if (sank & (frame.scale > _BOTTOM * self.size)).any():
-                self._depth, fell = self._depth * _DEPTH, fell | sank
+            if (sank & (frame.scale > 2 * TINY * self.size)).any():
+                self._depth, fell = self._depth * EPSILON**0.75, fell | sank
             self._in_trough = self._in_trough | fell
         if overrated.any() or fell.any():
             return False
@@ -226,13 +247,35 @@ class Scaling:
         self._centre, self.size = self._centre.copy(), self.size.copy()
         self._centre[chosen], self._moved[chosen] = state[chosen], np.inf
         self.size[chosen] = np.minimum(self.size[chosen], sizes)
-        self._in_trough[chosen] &= sizes > _TROUGH * np.abs(state[chosen])
+        self._in_trough[chosen] &= self.max_growth * sizes > np.abs(state[chosen])
         self.review(state, length)
+
+
+class FixedScaling(Scaling):
+    """One frame for a whole integration, so that its result is a smooth function of its start."""
+
+    def __init__(self, like: Scaling, frame: Frame) -> None:
+        vars(self).update(vars(like), _fixed=frame, checked=False, resolves=False)
+
+    def frame(self, state: Array, rtol: float) -> Frame:
+        """Return the frame."""
+        fixed: Frame = vars(self)["_fixed"]
+        return replace(fixed, z_follows=self.z_follows, smoothed=self.smoothed)
+
+    def accepts(self, states: Array, frame: Frame) -> bool:
+        """Accept any segment."""
+        return True
+
+    def review(self, state: Array, length: float) -> None:
+        """Keep the rounding error that was measured."""
+
+    def expect(self, state: Array, changes: Array, duration: float) -> None:
+        """Keep the scales."""
 
 
 def noise_at(linear: Linearisation, state: Array, nominal: NominalScales) -> Array:
     """Return the size below which each variable of a state is zero but for rounding error."""
-    return _VOID * _magnitude(linear, state, nominal.length / TIME_CONSTANTS)
+    return np.asarray(_CANCELLED * _magnitude(linear, state, nominal.length / TIME_CONSTANTS))
 
 
 def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
@@ -243,4 +286,4 @@ def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
     direct = own + np.nan_to_num(np.pad(driven, (0, own.size - linear.nx)), posinf=0)
     # A filter that rests at zero, behind another that does, is made of the numbers before both.
     chained = np.nan_to_num(linear.response(pushed, time), posinf=0)
-    return np.asarray(np.where(direct < _VOID * chained, chained, direct))
+    return np.asarray(np.where(direct < _CANCELLED * chained, chained, direct))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
@@ -11,14 +11,8 @@ import scipy.sparse as sp
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.system import System
-from margins_casadi.numerics.functions import generic
-
-# Up to this many states of a DAE are each probed with a solve for z.
-_SOLVED_PROBES = 20
-# A rate vanishes if it falls to this share, which allows for the error of that solve.
-_VANISHED = 1e-6
-# A state is probed at this share of itself. At zero itself, its sign would vanish too.
-_ALL_BUT_ZERO = 1e-60
+from margins_casadi.numerics.functions import EPSILON, generic
+from margins_casadi.numerics.newton import TINY
 
 
 @dataclass(frozen=True)
@@ -27,11 +21,17 @@ class Signs:
 
     The rate of one of the `populations` vanishes with it; if it is `coupled`, other variables
     decide whether it grows. Below zero, a `nonnegative` one makes the equations undefined.
+
+    Attributes
+    ----------
+    max_solves : int
+        A DAE with up to this many states is tested with a solve for z for each.
     """
 
     populations: Any
     coupled: Any
     nonnegative: Any
+    max_solves: ClassVar[int] = 20
 
     @staticmethod
     def of(system: System, state: Array, q: Array) -> Signs:
@@ -41,7 +41,7 @@ class Signs:
         if system.nz and (solved := system.consistent(point, q)) is not None:
             point = solved
         rates, reads = system.residual(point, q), system.structure.reads
-        at_zero = _ALL_BUT_ZERO * point[:nx]
+        at_zero = TINY**0.5 * point[:nx]  # at zero itself, a factor sign(x) would vanish too
         # A state's own rate is looked at even if that does not read it.
         affected = sp.csc_array(reads + sp.eye(size) != 0)[:, :nx].sorted_indices()
         groups = _independent(affected)
@@ -63,11 +63,11 @@ class Signs:
         coupled = (reads.sum(axis=1) - reads.diagonal() > 0)[:nx]
         if system.nz:
             # The rate may vanish through z.
-            for i in range(nx if nx <= _SOLVED_PROBES else 0):
+            for i in range(nx if nx <= Signs.max_solves else 0):
                 solved = system.consistent(np.r_[point[:i], at_zero[i], point[i + 1 :]], q)
                 at_zero_rates[i] = np.nan if solved is None else system.residual(solved, q)[i]
-        vanishes = np.abs(at_zero_rates) < _VANISHED * np.abs(rates[:nx])
-        masks = vanishes, coupled, defined & ~probe(at_zero - 1e-9)[1]
+        vanishes = np.abs(at_zero_rates) < EPSILON ** (1 / 3) * np.abs(rates[:nx])
+        masks = vanishes, coupled, defined & ~probe(at_zero - EPSILON**0.5)[1]
         return Signs(*(np.pad(mask, (0, system.nz)) for mask in masks))
 
 

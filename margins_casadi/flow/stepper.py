@@ -20,32 +20,31 @@ from margins_casadi.flow.jit import Tally, compiled
 from margins_casadi.flow.scaled import Scaled, guard_mix
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.integrator import Integrator
-from margins_casadi.numerics.functions import Buffered
+from margins_casadi.numerics.functions import EPSILON, Buffered, power_of_ten
+from margins_casadi.numerics.paths import RESOLVED_DEGREE
 
-# Output points of one call.
-GRID = 64
+# The output points of one call, and the oscillations that it should cover.
+GRID, OSCILLATIONS = 64, 4
+# A tolerance is tight from half of the digits on. Rounding error and high orders then matter.
+TIGHT_RTOL = power_of_ten(EPSILON**0.5)
+# The global error of one call, in units of its local tolerance.
+GLOBAL_ERROR = 50.0
+# Steps between two output points: of a call that may be repeated with a shorter length, and of
+# any other. They bound the time that a call without progress takes.
+FEW_STEPS, MANY_STEPS = 300, 20_000
 # Forward steps between two checkpoints. With one checkpoint nothing is integrated twice; but
 # whatever max_num_steps says, the backward pass gets only 500 steps between two.
 _FEW_CHECKPOINTS, MANY_CHECKPOINTS = 250, 12
 # The first step is fixed, since going back to a checkpoint makes SUNDIALS keep that of the call for
 # all later ones. A gradient would then depend on the calls before it.
-_ADJOINT_OPTIONS = {"max_step_size": 1 / GRID, "step0": 1e-8}
-# Steps between two output points: of a call that may be repeated with a shorter length, and of
-# any other. They bound the time that a call without headway takes.
-FEW_STEPS, MANY_STEPS = 300, 20_000
-# At tighter tolerances than this, z is wanted as accurately as x.
-_Z_FOLLOWS_ABOVE = 1e-8
-# The width, in tolerances, over which smoothed equations are averaged.
-_SMOOTHING = 30.0
-# The adjoint's seed is made smaller in proportion as its tolerance is tighter than this.
-_FULL_SEED_ABOVE = 1e-8
+_ADJOINT_OPTIONS = {"max_step_size": 1 / GRID, "step0": TIGHT_RTOL}
 
 _Equations = tuple[bool, float, bool]
 
 
 def steps_per_segment(rtol: float) -> float:
-    """Return about as many steps as SUNDIALS takes for four oscillations."""
-    return float(300 * (1e-8 / rtol) ** (1 / 6))
+    """Return the steps that BDF takes for `OSCILLATIONS`. At order k, h^(k + 1) is about rtol."""
+    return float(300 * (TIGHT_RTOL / rtol) ** (1 / (RESOLVED_DEGREE + 1)))
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ class Kind(NamedTuple):
     @property
     def width(self) -> float:
         """The width over which its equations are averaged."""
-        return _SMOOTHING * self.rtol * self.smoothed
+        return GLOBAL_ERROR * self.rtol * self.smoothed
 
 
 class Stepper:
@@ -187,7 +186,7 @@ class Stepper:
 
     def _z_may_follow(self, kind: Kind) -> bool:
         """Say whether z needs no error control of its own, which saves a fifth of the steps."""
-        is_loose = kind.rtol > _Z_FOLLOWS_ABOVE and not self._watch_z
+        is_loose = kind.rtol > TIGHT_RTOL and not self._watch_z
         return self.plugin == "idas" and (kind.z_follows or is_loose)
 
     def advance(
@@ -223,10 +222,10 @@ class Stepper:
         seed = (seed * scale[:nx])[self.scaled.order[:nx]]
         # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
         # tolerance above its rounding error.
-        size = (np.abs(seed).max() or 1.0) * max(1.0, _FULL_SEED_ABOVE / rtol)
+        size = (np.abs(seed).max() or 1.0) * max(1.0, TIGHT_RTOL / rtol)
         x, seed = np.r_[x, 0], np.r_[seed / size, 0]
         if paced:
-            rate = 2 * np.pi * 4 * (2 * GRID) / steps_per_segment(rtol)
+            rate = 2 * np.pi * OSCILLATIONS * (2 * GRID) / steps_per_segment(rtol)
             x, p, seed = np.r_[x, 0, 0], np.r_[p, rate], np.r_[seed, 1, 1]
         arguments = x, z, p, np.zeros(0), seed
         with quiet():

@@ -9,24 +9,23 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem, Mode
-from margins_casadi.flow.record import Stopped, Verdict
+from margins_casadi.flow.record import Stopped
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.trajectory import Outcome
 
-# A guard is on its surface within this many of the integrator's errors, or of rounding errors.
-_ERRORS, _ROUNDINGS = 3.0, 16.0
-# One that is held may drift by this many times that.
+# The guard of an active constraint may drift by this multiple of its error.
 DRIFT = 1e3
-# A guard's second derivative is a difference over this share of the motion, and of its band.
-_DIFFERENCE = 1e-4
 
 
 class Heading(NamedTuple):
-    """Which way a guard leaves its surface, or 0; its `rate`; and whether that is what decides."""
+    """The side to which a guard g leaves its surface, or 0, and dg/dt.
+
+    That derivative decides the side if the crossing `is_transversal`, and else the second does.
+    """
 
     sign: int
     rate: float
-    is_across: bool
+    is_transversal: bool
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,19 @@ class Resolution:
 
 
 class Surfaces:
-    """Measures a run's place against the surfaces of its motion.
+    """Measures a state against the surfaces of its hybrid system.
 
-    A mode has two *ends* for each guard and each share: all the lower ones, and then the upper.
+    A mode bounds each guard and each constraint's multiplier. Its *ends* are all the lower bounds,
+    and then the upper.
+
+    Attributes
+    ----------
+    errors, roundings : float
+        A guard is on its surface within this many local errors, plus this many rounding errors.
     """
+
+    errors = 3.0
+    roundings = 16.0
 
     def __init__(
         self, motion: HybridSystem, q: Array, resolution: Resolution, known: dict[Any, Any]
@@ -60,22 +68,22 @@ class Surfaces:
         return place.mode.constants(self.q, place.time)
 
     def guards(self, place: HybridState) -> Array:
-        """Return the guards and the shares."""
+        """Return the guards and the multipliers."""
         return self.motion.regime(place.mode).guards(place.state, self.constants(place))
 
     def ends(self, mode: Mode) -> tuple[Array, Array]:
-        """Return the least and the greatest that each guard and share may be."""
+        """Return the least and the greatest that each guard and multiplier may be."""
         return self.motion.switches.ends(mode.levels, mode.active)
 
     def bands(self, place: HybridState) -> Array:
-        """Return the error of each guard and share."""
+        """Return the error of each guard and multiplier."""
         constants, state = self.constants(place), place.state
         by_state, by_q = self.motion.regime(place.mode).guards.slopes(state, constants)
         given = np.abs(constants[: self.q.size + 1])
         given[-1] *= place.mode.time_rate
-        errors = _ERRORS * self.resolution.errors + _ROUNDINGS * EPSILON * np.abs(state)
-        bands = np.abs(by_state) @ errors + _ROUNDINGS * EPSILON * np.abs(by_q) @ given
-        bands[self.motion.switches.count :] += _ROUNDINGS * EPSILON
+        errors = self.errors * self.resolution.errors + self.roundings * EPSILON * np.abs(state)
+        bands = np.abs(by_state) @ errors + self.roundings * EPSILON * np.abs(by_q) @ given
+        bands[self.motion.switches.count :] += self.roundings * EPSILON
         return np.nan_to_num(bands, posinf=0)
 
     def solved(self, place: HybridState) -> HybridState:
@@ -85,11 +93,11 @@ class Surfaces:
             reason = (
                 f"at t = {place.time:.4g}: the algebraic equations have no solution after a switch"
             )
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+            raise Stopped(Outcome.SOLVER_FAILURE, reason)
         return replace(place, state=state)
 
-    def projected(self, place: HybridState, share: float) -> HybridState | None:
-        """Return a place moved onto its holds, if that takes at most a `share` of the sizes."""
+    def projected(self, place: HybridState, fraction: float) -> HybridState | None:
+        """Return a state moved onto its constraints, by at most a `fraction` of the sizes."""
         regime, constants = self.motion.regime(place.mode), self.constants(place)
         try:
             undoing = regime.projection(place.state, constants, self.resolution.sizes)[0]
@@ -97,7 +105,7 @@ class Surfaces:
             return None
         change = undoing @ regime.constraints(place.state, constants)
         change = np.pad(change, (0, place.state.size - change.size))
-        is_near = (np.abs(change) <= share * self.resolution.sizes).all()
+        is_near = (np.abs(change) <= fraction * self.resolution.sizes).all()
         return replace(place, state=place.state + change) if is_near else None
 
     def rates(self, place: HybridState) -> tuple[Array, Array]:
@@ -120,8 +128,8 @@ class Surfaces:
         by_state, by_q = regime.guards.slopes(place.state, constants)
         return by_state @ velocity + by_q[:, -1] * time_rate, velocity
 
-    def _residue(self, place: HybridState, surface: int) -> float:
-        """Return the rounding error of a guard's rate, in which the forces of holds cancel."""
+    def _rounding_error(self, place: HybridState, surface: int) -> float:
+        """Return the rounding error of a guard's rate, in which the constraint forces cancel."""
         if not place.mode.active:
             return 0.0
         regime, constants, nx = (
@@ -131,24 +139,28 @@ class Surfaces:
         )
         slopes = regime.total_slopes(regime.guards, place.state, constants)[0][surface]
         constraint_forces = regime.constraint_forces(place.state, constants).reshape(-1, nx)
-        return float(_ROUNDINGS * EPSILON * (np.abs(constraint_forces) @ np.abs(slopes)).sum())
+        return float(self.roundings * EPSILON * (np.abs(constraint_forces) @ np.abs(slopes)).sum())
 
     def heading(self, place: HybridState, surface: int, band: float) -> Heading:
         """Return which way a run leaves a surface that it is on."""
         span, (rates, velocity) = self.resolution.span, self.rates(place)
         rate, height = float(rates[surface]), max(band, self.resolution.chatter[surface])
 
-        def bend_over(step: float) -> float:
+        def curvature_over(step: float) -> float:
             ahead = replace(place, state=place.state + step * velocity, time=place.time + step)
             change = float(np.nan_to_num(self.rates(ahead)[0][surface] - rate))
-            return change / step if abs(change) > self._residue(place, surface) else 0.0
+            return change / step if abs(change) > self._rounding_error(place, surface) else 0.0
 
-        step = _DIFFERENCE / max(np.abs(velocity / self.resolution.sizes).max(), 1 / span)
-        bend, time_rate = bend_over(step), abs(rate) / (height or np.inf)
-        # Within that step the guard may turn round, at the middle of a narrow window.
+        step = EPSILON**0.25 / max(np.abs(velocity / self.resolution.sizes).max(), 1 / span)
+        curvature, time_rate = curvature_over(step), abs(rate) / (height or np.inf)
+        # Transversal if the parabola's vertex, g'^2 / (2 g''), is beyond the guard's error. A
+        # narrow window needs a shorter difference for g''.
         if abs(rate) * span > band and (
-            rate**2 > 2 * abs(bend) * height
-            or rate**2 > 2 * abs(bend_over(min(step, _DIFFERENCE / (time_rate or 1)))) * height
+            rate**2 > 2 * abs(curvature) * height
+            or rate**2
+            > 2 * abs(curvature_over(min(step, EPSILON**0.25 / (time_rate or 1)))) * height
         ):
             return Heading(int(np.sign(rate)), rate, True)
-        return Heading(int(np.sign(bend)) if abs(bend) * span**2 > 2 * band else 0, rate, False)
+        return Heading(
+            int(np.sign(curvature)) if abs(curvature) * span**2 > 2 * band else 0, rate, False
+        )

@@ -12,27 +12,37 @@ from margins_casadi._checks import Array
 from margins_casadi.dynamics.hybrid_system import HybridState
 from margins_casadi.dynamics.sliding import FIRST_ORDER, SECOND_ORDER
 from margins_casadi.dynamics.switches import ON, ActiveConstraint
-from margins_casadi.flow.record import Jump, Stopped, Verdict
+from margins_casadi.flow.record import Jump, Stopped
 from margins_casadi.flow.surfaces import DRIFT, Heading, Surfaces
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.trajectory import Outcome
 
-# Rates are the same on both sides, and switches add up, to within this share.
-_SAME = 1e-7
-# An instant may have this many changes of mode, and as many again for each surface.
-_MOST_CHANGES = 8
-# Coming to rest on a surface moves no state by more than this share of its size. To slide
-# along one takes less than that share, unless the switch has all but no effect on its guard.
-_MOST_PROJECTION, _FADED = 0.05, 5e-3
-# A wall's reset must vanish with the speed: it is at most this many times the stopping impulse.
-_MOST_IMPULSES = 10.0
+# The relative tolerance to which two rates are equal.
+_RTOL = 10 * EPSILON**0.5
 
 
 class Transition:
     """One instant of a run. `risen` says which events' guards are known to be above zero.
 
-    An event fires when its guard gets there, by motion or by a jump. A wall's also fires, or holds
-    the run, where that would otherwise pass into it.
+    An event fires when its guard gets there, by motion or by a jump. A *wall* is an event whose
+    reset reverses the speed across its own surface. It also fires, or becomes an active
+    constraint, where the run would otherwise pass into it. On a switch the next mode is Filippov's
+    (Differential Equations with Discontinuous Righthand Sides, 1988).
+
+    Attributes
+    ----------
+    max_changes : int
+        The changes of mode at one instant, for each surface.
+    max_projection : float
+        Activating a constraint moves no state by more than this fraction of its size. One of
+        first order must take less than a tenth of that, or the switch hardly acts on its guard.
+    max_impulse : float
+        A wall's reset is at most this multiple of the impulse that stops the run.
     """
+
+    max_changes = 8
+    max_projection = 0.05
+    max_impulse = 10.0
 
     def __init__(self, surfaces: Surfaces, place: HybridState, risen: Any) -> None:
         self._surfaces, self._switches = surfaces, surfaces.motion.switches
@@ -44,7 +54,7 @@ class Transition:
         # The events whose guards are positive at this instant alone, and whether each is still due.
         self._on_equality: dict[int, bool] = {}
         # The events that start on their surfaces, and so do not fire by leaving them.
-        self._excused = np.zeros(risen.size, dtype=bool)
+        self._started_on = np.zeros(risen.size, dtype=bool)
         # The surfaces on which a side is to be chosen, each with the level just below it.
         self._touched: dict[int, float] = {}
         self._decided: set[tuple[int, bytes, tuple[ActiveConstraint, ...]]] = set()
@@ -53,17 +63,17 @@ class Transition:
                 constraint.surface,
                 place.mode.levels[constraint.surface] * (constraint.wall is None),
             )
-        # A hold lets its guard drift, until a reset ends it.
+        # An active constraint lets its guard drift, until a reset ends it.
         self._free_bands = self._bands.copy()
         self._bands[[it.surface for it in place.mode.active]] *= DRIFT
 
-    def begin(self, leeway: float, *, is_continued: bool) -> Jump:
-        """Choose the first mode of a phase. Guards within `leeway` bands are on their surfaces.
+    def begin(self, widening: float, *, is_continued: bool) -> Jump:
+        """Choose the first mode of a phase. Guards within `widening` bands are on their surfaces.
 
         If the run `is_continued` from another phase, an event that has not yet risen is still due.
         """
         guards = self._surfaces.guards(self._place)[: self._switches.count]
-        nearest, self._bands = np.round(guards) * self._switches.is_stair, leeway * self._bands
+        nearest, self._bands = np.round(guards) * self._switches.is_stair, widening * self._bands
         for i in map(int, np.flatnonzero(np.abs(guards - nearest) <= self._bands)):
             self._touched[i] = nearest[i]
             if i in self._switches.equalities and self._heading(i, ON).sign:
@@ -71,7 +81,7 @@ class Transition:
                 self._set(i, float(self._heading(i, ON).sign > 0))
                 self._follow_guards()
             for k in self._events_on(i):
-                self.risen[k] = self._excused[k] = self.risen[k] or not is_continued
+                self.risen[k] = self._started_on[k] = self.risen[k] or not is_continued
                 if not self.risen[k] and self._is_above(k):
                     self._set(i, float(not self._switches.events[k].above))
         return self._finish(None, is_first=True)
@@ -91,14 +101,14 @@ class Transition:
             return self._finish(None)
         below, self._crossed = float(self._surfaces.ends(mode)[is_upper][i]), i
         self._touch(i, below)
-        is_across = self._surfaces.heading(self._place, i, self._bands[i]).is_across
+        is_transversal = self._surfaces.heading(self._place, i, self._bands[i]).is_transversal
         if mode.levels[i] == ON:
             self._set(i, is_upper)
             self._acknowledge(i)
             self._meet_wall(i, 1 if is_upper else -1)
-        elif is_across or not self._meet_wall(i, 1 if is_upper else -1):
+        elif is_transversal or not self._meet_wall(i, 1 if is_upper else -1):
             self._set(i, below + is_upper)
-        return self._finish(i if is_across and mode.levels[i] != ON else None)
+        return self._finish(i if is_transversal and mode.levels[i] != ON else None)
 
     def _touch(self, surface: int, below: float) -> None:
         offset = abs(self._surfaces.guards(self._place)[surface] - below)
@@ -123,7 +133,7 @@ class Transition:
     def _finish(self, trigger: int | None, *, is_first: bool = False) -> Jump:
         """Change the mode, one thing at a time, until it agrees with the state."""
         solved = self._before
-        for _ in range(_MOST_CHANGES * (1 + self._switches.count)):
+        for _ in range(self.max_changes * (1 + self._switches.count)):
             # All that are due are known first, so that they fire in their order.
             while not self._resets and self._follow_jumps():
                 pass
@@ -139,7 +149,7 @@ class Transition:
                 continue
             if any(self._choose(i, is_first) for i in sorted(self._touched)):
                 continue
-            solved = self._place = self._onto_holds()
+            solved = self._place = self._projected()
             # That may have moved the run across another surface.
             if not (self._place.mode.active and self._follow_guards()):
                 changed = self._place.mode.levels != self._before.mode.levels
@@ -148,7 +158,7 @@ class Transition:
         reason = (
             f"at t = {self._place.time:.4g} its switches and events set each other off without end"
         )
-        raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+        raise Stopped(Outcome.UNDECIDED, reason)
 
     def _fire(self, solved: HybridState) -> bool:
         """Apply the first event that is due to the last `solved` place; say if any is."""
@@ -196,7 +206,7 @@ class Transition:
         x = surfaces.motion.resets[event](solved.state, surfaces.constants(solved))
         if not np.isfinite(x).all():
             reason = f"at t = {solved.time:.4g}: the reset of events[{event}] is not finite"
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+            raise Stopped(Outcome.SOLVER_FAILURE, reason)
         self._resets.append((event, solved))
         self._decided.clear()
         self._place = replace(self._place, state=np.r_[x, solved.state[x.size :]])
@@ -213,10 +223,10 @@ class Transition:
         if abs(self._surfaces.guards(after)[i]) > self._bands[i]:
             return False
         old, new = (self._surfaces.heading(it, i, self._bands[i]).rate for it in (before, after))
-        return (new if above else -new) <= _SAME * abs(old)
+        return bool((new if above else -new) <= _RTOL * abs(old))
 
     def _free_if_moved(self) -> HybridState:
-        """Let go of every hold after a reset. Those that are still on their surfaces come back."""
+        """Release every constraint after a reset. Those still on their surfaces come back."""
         for constraint in self._place.mode.active:
             self._set(constraint.surface, self._place.mode.levels[constraint.surface])
             self._acknowledge(constraint.surface)
@@ -253,7 +263,7 @@ class Transition:
         return False
 
     def _choose(self, i: int, is_first: bool) -> bool:
-        """Choose between the two sides of a surface and a hold on it; say if that is a change."""
+        """Choose between the sides of a surface and sliding on it; say if that is a change."""
         mode, resets = self._place.mode, len(self._resets)
         if (key := (i, mode.levels.tobytes(), mode.active)) in self._decided:
             return False  # it is too close to call, so the motion will show
@@ -271,17 +281,19 @@ class Transition:
         )
 
     def _release_if_due(self, constraint: ActiveConstraint) -> None:
-        place, surfaces = self._onto_holds(), self._surfaces
+        place, surfaces = self._projected(), self._surfaces
         k = self._switches.count + place.mode.active.index(constraint)
-        share, band, most = (
+        multiplier, band, most = (
             surfaces.guards(place)[k],
             surfaces.bands(place)[k],
             surfaces.ends(place.mode)[1][k],
         )
-        if not -band <= share <= most + band:
-            self._set(constraint.surface, place.mode.levels[constraint.surface] + (share > most))
-            if np.isfinite(share):
-                del self._touched[constraint.surface]  # the share has said which way it leaves
+        if not -band <= multiplier <= most + band:
+            self._set(
+                constraint.surface, place.mode.levels[constraint.surface] + (multiplier > most)
+            )
+            if np.isfinite(multiplier):
+                del self._touched[constraint.surface]  # the multiplier has said which way it leaves
 
     def _heading(self, i: int, level: float) -> Heading:
         place = replace(self._place, mode=self._place.mode.changed(i, level))
@@ -292,34 +304,34 @@ class Transition:
         under, over = self._heading(i, below), self._heading(i, below + 1)
         gap, span = abs(over.rate - under.rate), self._surfaces.resolution.span
         is_first_order = (
-            gap > _SAME * (abs(over.rate) + abs(under.rate)) and gap * span > self._bands[i]
+            gap > _RTOL * (abs(over.rate) + abs(under.rate)) and gap * span > self._bands[i]
         )
         # A run that has drifted in from a side that is all but parallel to the surface is held too.
         back, ahead = (over.sign, under.sign) if level > below else (-under.sign, over.sign)
         has_drifted = i == self._crossed and not self._resets and (is_first_order or not ahead)
         if under.sign > 0 > over.sign or (has_drifted and back < 0):
-            self._hold(i, below, is_first_order)
+            self._activate(i, below, is_first_order)
             self._acknowledge(i)
             return
         side = int(np.sign(level - below - ON))
         way = (self._heading(i, ON) if not side else over if side > 0 else under).sign
         if way and (way != side or is_first):
-            allowed = self.risen | self._excused
+            allowed = self.risen | self._started_on
             self._set(i, below + (way > 0))
             self._acknowledge(i)
             if not self._meet_wall(i, way):
                 self.risen &= allowed  # any other that has risen is due
 
-    def _hold(self, i: int, below: float, is_first_order: bool) -> None:
-        """Hold the run on a surface, unless the holds that it has keep it there already."""
+    def _activate(self, i: int, below: float, is_first_order: bool) -> None:
+        """Constrain the run to a surface, unless its other constraints keep it there already."""
         surfaces, free = self._surfaces, self._place
         if is_first_order:
             self._set(i, below, ActiveConstraint(i, FIRST_ORDER))
-            if surfaces.projected(self._place, _FADED) is not None:
+            if surfaces.projected(self._place, self.max_projection / 10) is not None:
                 return
         # Where the switch has no effect on the guard's rate, the next derivative decides.
         self._set(i, below, ActiveConstraint(i, SECOND_ORDER))
-        if free.mode.active and surfaces.projected(self._place, _MOST_PROJECTION) is None:
+        if free.mode.active and surfaces.projected(self._place, self.max_projection) is None:
             self._place = free
 
     def _meet_wall(self, i: int, way: int) -> bool:
@@ -331,18 +343,18 @@ class Transition:
             place = surfaces.solved(replace(self._place, mode=self._place.mode.changed(i, outside)))
             heading = surfaces.heading(place, i, self._bands[i])
             x = surfaces.motion.resets[k](place.state, surfaces.constants(place))
-            if heading.is_across and heading.sign == way:
+            if heading.is_transversal and heading.sign == way:
                 if self._is_turned_back(k, place, np.r_[x, place.state[x.size :]]):
                     self._reset(k, place)
                     return True
-            elif (constraint := self._resting_hold(k, place, x)) is not None:
+            elif (constraint := self._contact(k, place, x)) is not None:
                 self._set(i, outside, constraint)
                 self._acknowledge(i)
                 return True
         return False
 
-    def _resting_hold(self, event: int, place: HybridState, x: Array) -> ActiveConstraint | None:
-        """Return the hold if an event is a wall. It must change nothing in a run that rests on it.
+    def _contact(self, event: int, place: HybridState, x: Array) -> ActiveConstraint | None:
+        """Return the constraint if an event is a wall, whose reset must vanish with the speed.
 
         A wall reverses the speed, or else it is two-sided: it slows the run and reverses the guard.
         """
@@ -355,11 +367,11 @@ class Transition:
         constraint = ActiveConstraint(i, SECOND_ORDER, event, bool(old @ new < 0))
         regime = surfaces.motion.regime(replace(place.mode, active=(constraint,)))
         restitution = regime.restitutions(place.state, constants)[0]
-        if constraint.is_two_sided and _SAME < restitution < 1 - _SAME:
+        if constraint.is_two_sided and _RTOL < restitution < 1 - _RTOL:
             if not regime.guards(place.state, constants)[-1] > 0:
                 return None
             x = surfaces.motion.resets[event](moved.state, constants)
-        elif restitution <= _SAME:
+        elif restitution <= _RTOL:
             constraint = constraint._replace(is_two_sided=False)
         else:
             return None
@@ -367,28 +379,28 @@ class Transition:
             regime.constraint_forces(place.state, constants)
             * regime.constraints(place.state, constants)[0]
         )
-        allowed = _MOST_IMPULSES * (np.abs(impulse) + surfaces.resolution.errors[: x.size])
+        allowed = self.max_impulse * (np.abs(impulse) + surfaces.resolution.errors[: x.size])
         if (np.abs(x - place.state[: x.size]) > allowed).any():
             reason = (
                 f"events[{event}] fires infinitely often at t = {place.time:.4g}, and its reset "
                 "does not fade, so no motion follows"
             )
-            raise Stopped(Verdict(Outcome.UNDECIDED, reason))
+            raise Stopped(Outcome.UNDECIDED, reason)
         return constraint
 
-    def _onto_holds(self) -> HybridState:
-        """Return the place, moved onto the surfaces that hold it, with no speed across them."""
+    def _projected(self) -> HybridState:
+        """Return the state, moved onto its active constraints, with no speed across them."""
         place, surfaces = self._place, self._surfaces
         if not place.mode.active:
             return place
         regime, constants = surfaces.motion.regime(place.mode), surfaces.constants(place)
-        if regime.interaction(place.state, constants)[0] > _SAME:
+        if regime.interaction(place.state, constants)[0] > _RTOL:
             reason = (
                 f"at t = {place.time:.4g} it slides on two switches whose effects do not add up, "
                 "where Filippov's motion is not unique"
             )
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
-        if (moved := surfaces.projected(place, _MOST_PROJECTION)) is None:
+            raise Stopped(Outcome.SOLVER_FAILURE, reason)
+        if (moved := surfaces.projected(place, self.max_projection)) is None:
             reason = f"at t = {place.time:.4g}: no motion was found along the switch that holds it"
-            raise Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+            raise Stopped(Outcome.SOLVER_FAILURE, reason)
         return surfaces.solved(moved)

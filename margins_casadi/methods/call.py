@@ -17,10 +17,10 @@ from margins_casadi.boundary.budget import Budget, BudgetSpentError, Limits
 from margins_casadi.boundary.evaluator import Evaluator, RecalibratedError
 from margins_casadi.boundary.failure import SearchError
 from margins_casadi.boundary.gradient import Gradients, NoGradientError
-from margins_casadi.boundary.mechanism import identify
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.boundary.qp import QPBackend, name_of
+from margins_casadi.boundary.sides import identify
 from margins_casadi.boundary.space import Space
 from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.integrator import Integrator

@@ -14,18 +14,18 @@ from margins_casadi._quiet import quiet
 from margins_casadi.dynamics.hybrid_system import Mode
 from margins_casadi.dynamics.model import Model, OperatingPoint
 from margins_casadi.dynamics.system import System
-from margins_casadi.flow.record import PhaseRecord, Stopped, Verdict
+from margins_casadi.flow.record import PhaseRecord, Stopped
 from margins_casadi.numerics.functions import EPSILON, Batched, generic_signed
 from margins_casadi.trajectory import Outcome
 
-# Two values agree if they share half of their digits.
+# Two values agree if half of their digits do.
 _RTOL = EPSILON**0.5
 # The relative changes of a point. The first covers the error with which a crossing is located.
 _STEPS = EPSILON ** np.array([0.3, 0.5, 0.7, 0.9])
 
 
 class Audit:
-    """Checks one system. It `is_hybrid` if it is integrated with its switches held."""
+    """Checks one system. It `is_hybrid` if it is integrated with its switches frozen."""
 
     def __init__(self, model: Model, system: System, *, is_hybrid: bool) -> None:
         self._model, self._system, self._is_hybrid = model, system, is_hybrid
@@ -76,7 +76,7 @@ class Audit:
     def _wrong_in_mode(
         self, points: Array, q: Array, original: Array, mode: Mode, scale: Array
     ) -> Any:
-        """Return the rows at which the equations, with their switches held, differ."""
+        """Return the rows at which the equations, with their switches frozen, differ."""
         motion, start = self._model.hybrid_system(self._system), points[0, -1]
         regime, constants = motion.regime(mode), mode.constants(q, start)
         arguments = points[:, -1] - start, points[:, :-1], constants
@@ -122,4 +122,4 @@ def _stopped(what: str) -> Stopped:
         f"{what} that were integrated differ from the problem's own; this is a fault of the "
         "library, which another way of writing the model may avoid"
     )
-    return Stopped(Verdict(Outcome.SOLVER_FAILURE, reason))
+    return Stopped(Outcome.SOLVER_FAILURE, reason)

@@ -2,78 +2,103 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.flow.record import Verdict
-from margins_casadi.flow.segments import MOST_SEGMENTS
-from margins_casadi.verdicts.course import Course
-from margins_casadi.verdicts.envelope import Aids, Envelope
-from margins_casadi.verdicts.repetition import repetition
-from margins_casadi.verdicts.return_map import NoReturnError, Recurrence, recurrence
-
-# An oscillation that changes by more than this in a period is cheaper to simulate.
-_SLOW = 3e-2
-# A run that recedes or drifts is left to the cheaper monitor of escapes until this segment.
-_AFTER_ESCAPE = 32
-# Attempts that fail may cost about as much as the run has, which is this many periods a segment.
-_PERIODS_A_SEGMENT = 4
+from margins_casadi.attractors.angles import Periods
+from margins_casadi.attractors.poincare import NoReturnError
+from margins_casadi.attractors.recurrence import Recurrence, RecurrenceFinder
+from margins_casadi.flow.control import StallDetector
+from margins_casadi.flow.stepper import OSCILLATIONS
+from margins_casadi.verdicts.envelope import Envelope
+from margins_casadi.verdicts.monitor import Monitor, View
+from margins_casadi.verdicts.verdict import Verdict
 
 
-class Oscillation:
-    """Decides an oscillating run from its return map.
+class Oscillation(Monitor):
+    """Decides an oscillating run from its Poincaré map; `Envelope` gives the evidence.
 
-    Evidence of a loss: Newton's method has converged on a periodic orbit, all of its multipliers
-    are inside the unit circle, and the run is inside a `trap` of the map about it.
+    `resume` simulates on from a state, and gives the verdict if there is one.
 
-    A lightly damped run is first carried on in leaps of many periods. Each is the exact iterate
-    of the map's linearisation, is checked against the map where it lands, and cannot pass a
-    periodic orbit. Their errors are added up, and there is no verdict if those could have
-    changed the side on which the run passes an unstable orbit.
-
-    Evidence of coming to rest: the leaps have brought the amplitude down to where its rate of
-    decay tends to the equilibrium's own, as a normal form's does, and the other modes are trapped.
-    If instead the motion becomes quick again, it is simulated on from there, and from as far to
-    each side as the leaps may be off, and all must have one verdict.
-
-    Assumes: that the drift has no feature much narrower than a leap, which is less than half the
-    amplitude.
+    Attributes
+    ----------
+    max_change : float
+        An oscillation whose amplitude changes by more than this in a period is simulated instead.
+    patience : int
+        So is one that recedes, or whose other coordinates change fast, up to this many segments.
     """
 
-    def __init__(self, course: Course, aids: Aids) -> None:
-        self._course, self._aids, self._spent = course, aids, 0
+    max_change = 3e-2
+    patience = 30
 
-    def review(self) -> Verdict | None:
-        """Return the verdict if the return map decides the run."""
-        course = self._course
-        jacobian_cost = 2 * course.nx
-        if self._spent + jacobian_cost > _PERIODS_A_SEGMENT * course.count:
+    def __init__(self, periods: Periods, resume: Callable[[Array], Verdict | None]) -> None:
+        self._periods, self._resume, self._spent = periods, resume, 0
+
+    def observe(self, view: View) -> Verdict | None:
+        """See `Monitor.observe`."""
+        # Attempts that fail may take about as many periods as the run has. A Jacobian takes 2 n.
+        if not view.review or self._spent + 2 * view.chart.nx > OSCILLATIONS * view.count:
             return None
-        if course.is_receding and not course.is_rotating and course.count < _AFTER_ESCAPE:
+        periods, may_skip = self._rotations(view)
+        if view.is_receding and np.isinf(periods).all() and view.count < self.patience:
             return None
-        times, points = course.history(0.5)
-        if (found := repetition(course)) and (verdict := self._follow(found, points)):
+        finder, record = RecurrenceFinder(view.sizes, view.noise, periods), view.integration.record
+        found = finder.at_jumps(view.chart, record, view.model.in_events)
+        if verdict := self._follow(view, found, periods, may_skip=False):
             return verdict
-        if course.model.problem.events and course.has_fired(0.5):
-            return None  # its coordinates may repeat while a count of those does not
-        found = recurrence(times, points, course.sizes, course.noise, course.turns)
-        return None if found is None or abs(found.change) > _SLOW else self._follow(found, points)
+        if any(it.jump and it.jump.resets for it in record.segments[len(record.segments) // 2 :]):
+            return None  # its coordinates may repeat while a count of the events does not
+        may_skip &= not view.model.problem.events
+        return self._follow(view, finder.at_maxima(*view.history), periods, may_skip=may_skip)
 
-    def _follow(self, found: Recurrence, points: Array) -> Verdict | None:
-        course = self._course
-        reach = np.minimum(np.abs(points - course.target)[:, : course.nx].max(axis=0), course.turns)
+    def _rotations(self, view: View) -> tuple[Array, bool]:
+        """Return the period of each angle that rotates, and whether all hold about the target too.
+
+        One that holds only from here onwards, beyond some switch, leaves no period to be skipped.
+        """
+        chart, rest, points, periods = view.chart, view.target.point, view.history[1], self._periods
+        travel, found, is_global = (
+            (points[-1] - points[0])[: chart.nx],
+            np.full(chart.nx, np.inf),
+            True,
+        )
+        guesses, onwards = periods.candidates(chart, rest), np.geomspace(1, 1e4, 9).astype(int)
+        for i in map(int, np.flatnonzero(np.abs(travel) > 2 * guesses)):
+            found[i] = periods.least_period(chart, i, guesses[i], rest, points[[0, -1]])
+            if found[i] < np.inf:
+                continue
+            period = np.sign(travel[i]) * guesses[i] * np.eye(1, points.shape[1], i)[0]
+            last_turn = points[np.abs(points[:, i] - points[-1, i]) <= guesses[i]]
+            ahead = chart.lift(points[-1] + np.outer(onwards, period))
+            if view.integration.keeps_mode(ahead, events_only=True) and periods.repeats(
+                chart,
+                period,
+                last_turn[:: len(last_turn) // len(periods.fractions) + 1],
+                onwards.tolist(),
+            ):
+                found[i], is_global = guesses[i], False
+        return found, is_global
+
+    def _follow(
+        self, view: View, found: Recurrence | None, periods: Array, *, may_skip: bool
+    ) -> Verdict | None:
+        if found is None or abs(found.change) > self.max_change:
+            return None
         # An orbit that has just doubled its period looks like the single one.
-        for periods in (1, 2):
-            envelope = Envelope(
-                course, self._aids, replace(found, period=periods * found.period), reach
+        for multiple in (1, 2):
+            start, verdict = replace(found, period=multiple * found.period), None
+            envelope = Envelope(view, start, periods, self._resume if may_skip else None)
+            with suppress(NoReturnError, np.linalg.LinAlgError):
+                verdict = envelope.follow(
+                    2 * self.max_change if view.count < self.patience else np.inf
+                )
+            self._spent += (
+                envelope.map.calls // 2 + envelope.was_resumed * 2 * StallDetector.max_segments
             )
-            try:
-                verdict = envelope.follow(2 * _SLOW if course.count < _AFTER_ESCAPE else np.inf)
-            except (NoReturnError, np.linalg.LinAlgError):
-                verdict = None
-            self._spent += envelope.map.calls // 2 + envelope.was_resumed * 2 * MOST_SEGMENTS
-            if verdict or not envelope.flips:
+            if verdict or not envelope.integrator.has_flipped:
                 break
         return verdict

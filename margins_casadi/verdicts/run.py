@@ -10,16 +10,17 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.dynamics.model import OperatingPoint
-from margins_casadi.flow.record import PhaseRecord, Verdict
+from margins_casadi.flow.record import PhaseRecord
 from margins_casadi.trajectory import Outcome
+from margins_casadi.verdicts.verdict import Verdict
 
-# A brief run may leave out its tail: the motion below this share of its excursion.
+# A brief run may leave out its tail: the motion below this fraction of its excursion.
 TAIL = 0.05
 
 
 @dataclass(frozen=True)
 class Approach:
-    """Where a run came closest to a limit. `share` is the slack left, as part of the largest.
+    """Where a run came closest to a limit. `share` is the slack left, over the largest.
 
     `lowest` and `widest` are the least and the greatest slack of every limit.
     """
@@ -38,7 +39,8 @@ class Approach:
 class Run:
     """One simulation. `t` and `states` cover the time after the disturbance, if it is `whole`.
 
-    One that is `checked` has had its equations enclosed along its motion, and audited.
+    One that is `checked` has had its equations enclosed along its motion, and audited. It
+    `is_enclosed` unless a search for a feature or a crossing ran out of cells.
     """
 
     p: Array
@@ -51,6 +53,7 @@ class Run:
     approach: Approach | None = None
     brief: bool = False
     checked: bool = False
+    is_enclosed: bool = True
     whole: bool = True
 
     @property
@@ -101,5 +104,5 @@ class Run:
         """Interpolate the states linearly, holding the last one."""
         place = np.interp(times, self.t, np.arange(self.t.size))
         left = place.astype(int)
-        right, share = np.minimum(left + 1, self.t.size - 1), (place - left)[:, None]
-        return np.asarray((1 - share) * self.states[left] + share * self.states[right])
+        right, weight = np.minimum(left + 1, self.t.size - 1), (place - left)[:, None]
+        return np.asarray((1 - weight) * self.states[left] + weight * self.states[right])

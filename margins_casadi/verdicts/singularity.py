@@ -2,175 +2,170 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from margins_casadi._checks import Array
-from margins_casadi.flow.record import Verdict
-from margins_casadi.flow.segments import Segments
+from margins_casadi._checks import Array, Mask
+from margins_casadi.flow.integration import Integration
+from margins_casadi.flow.stepper import GRID
 from margins_casadi.numerics.functions import EPSILON, generic_signed
+from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.paths import FEWEST_FLOATS
 from margins_casadi.trajectory import Outcome
-from margins_casadi.verdicts.escape import FAR
-
-# The orbit is followed for this many steps, which is several times what a pole needs.
-_MOST_STEPS = 300
-# In one step the orbit's direction may turn by this cosine, and its speed change by these factors.
-_STRAIGHT, _SLOWING, _SPEEDING = 0.98, 0.7, 6.0
-# It is no escape if the rate of doubling falls to this share of the first.
-_FLAGGING = 0.1
-# Steps are shares of each variable's size. The last is lost in rounding error.
-_FIRST_STEP, _LAST_STEP = 1e-2, 1e-13
-# A speed is unbounded if it rose by this factor before the steps ran out, or by the second at all.
-_RISEN, _OVERFLOWING = 1e6, 1e60
-# Or if it rises by this factor each time that the distance falls a thousandfold.
-_RISING = 4.0
-# A state this close to a pole, relative to its size, is at it.
-_ROUNDING = 1e-12
-# And one this close to a switch is at that.
-_BESIDE = 1e-6
-# A collapse is examined again only once the segments have shrunk to this share, as it is costly.
-_SHRUNK = 1e-2
-# Next to a pole, a few thousand rounding errors cut the speed to this share or less.
-_AT_POLE = 1 / 2
-# Held states do not matter if these shares of their leeway change the velocity by so little.
-_SWAYS, _UNSWAYED = (1.0, -1.0, 0.3, -0.3), 0.1
+from margins_casadi.verdicts.monitor import Monitor, View
+from margins_casadi.verdicts.verdict import Singular, Verdict
 
 
-class Singularity:
+class Singularity(Monitor):
     """Decides that a run is lost when its solution cannot be continued.
 
     Evidence: the integrator's segments have collapsed, and the orbit, followed on by arc length,
-    either goes further than `far` while its speed keeps rising, or stops at a point towards
+    either goes further than `View.far` while its speed keeps rising, or stops at a point towards
     which the speed of x or z grows as a power of the distance: a pole such as P / v at v = 0, or
-    an impasse of the algebraic equations. Any forcing hardly changes in the time that that takes.
-    An escape may be followed without the states that wave, if their values make no difference.
+    an impasse point of a DAE. Any forcing hardly changes in the time that that takes.
 
-    Assumes: nothing of a run that only reaches the edge of where its equations are defined, or a
-    switch. Its speed is bounded, and it ends as a solver failure.
+    A run that only reaches the edge of the equations' domain, or a switch, has a bounded speed. It
+    gets no verdict here, and ends as a solver failure.
     """
 
-    def __init__(self, segments: Segments, far: float) -> None:
-        self._segments, self._far = segments, far
-        self._examined_at, self._elapsed = np.inf, 0.0
-        self._followed: Any = True
+    observes_points = True
 
-    def see(self, time: float) -> Verdict | None:
-        """Return the verdict if the segments have collapsed onto the end of the solution."""
-        segments = self._segments
-        if not segments.collapsed:
+    def __init__(self) -> None:
+        self._examined_at = np.inf
+
+    def observe(self, view: View) -> Verdict | None:
+        """See `Monitor.observe`."""
+        integration, time = view.integration, float(view.times[-1])
+        control, state, system = integration.control, integration.record.end, integration.system
+        if not control.has_collapsed:
             self._examined_at = np.inf
-        if not segments.collapsed or segments.length > _SHRUNK * self._examined_at:
+        # The test is costly, so it is repeated only on a grid that is finer by a whole level.
+        if not control.has_collapsed or control.length * GRID > self._examined_at:
             return None
-        self._examined_at = segments.length
-        state, sizes, system = segments.record.end, segments.scaling.size, segments.system
-        # What the fastest state does not depend on may wave wildly, and hide where it is going.
-        fastest = np.argmax(np.abs(system.residual(state, segments.q) / sizes)[: system.nx])
-        self._followed = system.structure.drivers(np.arange(state.size) == fastest)
-        ending = self._follow(state, sizes)
-        if not ending and not self._followed.all():
-            self._followed = np.ones(state.size, dtype=bool)
-            ending = self._follow(state, sizes)
-        ending = ending or self._follow_without_waves(state, sizes)
-        if not (
-            ending and segments.is_imminent(self._elapsed) and segments.is_steady(self._elapsed)
-        ):
+        self._examined_at, orbit = control.length, ArcLength(integration, view.far)
+        # What the fastest state does not depend on may oscillate wildly, and hide where it is
+        # going.
+        speeds = np.abs(system.residual(state, integration.q) / integration.scaling.size)
+        drivers = system.structure.drivers(np.arange(state.size) == np.argmax(speeds[: system.nx]))
+        end = orbit.follow(drivers) or (None if drivers.all() else orbit.follow(drivers | True))
+        # A runaway angle makes other states oscillate, which may be frozen if they do not matter.
+        moves = np.diff(integration.record.states[-1], axis=0)
+        frozen = (
+            (moves > 0).any(axis=0) & (moves < 0).any(axis=0) & (np.arange(state.size) < system.nx)
+        )
+        if end is None and frozen.any() and not frozen[: system.nx].all():
+            end = found if (found := orbit.follow(~frozen, frozen)) and found.escapes else None
+        if end is None or control.collapse_ratio * end.delay >= control.length:
             return None
-        if ending == "escape":
-            reason = f"the state escapes to infinity at t = {time:.4g}"
-            return Verdict(Outcome.LOST, reason, "escape", time)
+        if not integration.is_autonomous_for(end.delay, orbit.tolerance):
+            return None
+        if end.escapes:
+            return Verdict(
+                Outcome.LOST, f"the state escapes to infinity at t = {time:.4g}", time=time
+            )
         reason = f"it runs into a singularity of the equations at t = {time:.4g}"
-        return Verdict(Outcome.LOST, reason, "singularity", time)
+        return Verdict(Outcome.LOST, reason, Singular(), time)
 
-    def _follow_without_waves(self, state: Array, sizes: Array) -> str:
-        """Look for an escape with the states held that wave, as a runaway angle makes them do."""
-        record, nx = self._segments.record, self._segments.system.nx
-        moves = np.diff(record.states[-1], axis=0)
-        waving = (moves > 0).any(axis=0) & (moves < 0).any(axis=0) & (np.arange(state.size) < nx)
-        if not waving.any() or waving[:nx].all():
-            return ""
-        self._followed = ~waving
-        return "escape" if self._follow(state, sizes, waving) == "escape" else ""
 
-    def _is_unswayed(self, state: Array, leeway: Array, units: Array) -> bool:
-        """Say whether the orbit goes the same way, as fast, whatever the held states are."""
-        own = self._velocity(state) / units
-        for share in _SWAYS:
-            other = self._velocity(state + share * leeway * generic_signed(state.size)) / units
-            if not np.abs(other - own).max() < _UNSWAYED * np.abs(own).max():
-                return False
-        return True
+class Blowup(NamedTuple):
+    """The end of a solution after some `delay`: it `escapes`, or else meets a singularity."""
 
-    def _velocity(self, state: Array) -> Array:
-        return np.where(self._followed, self._segments.system.velocity(state, self._segments.q), 0)
+    escapes: bool
+    delay: float
 
-    def _follow(self, start: Array, sizes: Array, held: Any = False) -> str:
-        """Follow the orbit by the midpoint rule in arc length, and say how it ends, if it does.
 
-        The states that are `held` must not matter, however far their rates could have taken them.
-        """
-        leeway = held * sizes
-        state, velocity, step = start, self._velocity(start), _FIRST_STEP
+class ArcLength:
+    """Follows an orbit by the midpoint rule in arc length, in which a blow-up takes no finite time.
+
+    Steps are relative to each variable's size and its distance so far.
+
+    Attributes
+    ----------
+    max_steps : int
+        Several times the steps that a pole needs.
+    min_cosine : float
+        The least cosine by which the direction may turn in a step.
+    speed_ratios : tuple of float
+        The least and the greatest factor by which the speed may change in a step.
+    tolerance : float
+        The relative change of the velocity that time, or frozen states, may make.
+    """
+
+    max_steps = 300
+    min_cosine = 0.98
+    speed_ratios = (0.7, 6.0)
+    tolerance = 0.1
+
+    def __init__(self, integration: Integration, far: float) -> None:
+        self._integration, self._sizes = integration, integration.scaling.size
+        self._far = max(far, integration.scaling.forced / EPSILON**0.75)
+        self._least_step = 2 * FEWEST_FLOATS * EPSILON
+
+    def follow(self, followed: Mask, frozen: Any = False) -> Blowup | None:
+        """Follow some variables; the `frozen` ones must not matter, however far they could go."""
+        integration, sizes, (slowest, fastest) = self._integration, self._sizes, self.speed_ratios
+
+        def velocity_at(state: Array) -> Array:
+            return np.where(followed, integration.system.velocity(state, integration.q), 0)
+
+        start = state = integration.record.end
+        velocity, step, spread, delay = velocity_at(start), 1 / GRID, frozen * sizes, 0.0
         first = speed = np.abs(velocity / sizes).max()
-        self._elapsed, far = 0.0, max(self._far, FAR * self._segments.scaling.forced)
-        for _ in range(_MOST_STEPS if 0 < first < np.inf else 0):
+        for _ in range(self.max_steps if 0 < first < np.inf else 0):
             units = sizes + np.abs(state - start)
             heading = _unit(velocity / units)
-            halfway = self._velocity(state + step / 2 * heading * units)
+            halfway = velocity_at(state + step / 2 * heading * units)
             middle = _unit(halfway / units)
-            trial = state + step * middle * units
-            ahead = self._velocity(trial)
+            ahead = velocity_at(trial := state + step * middle * units)
             new_speed = np.abs(ahead / sizes).max()
-            is_straight = min(middle @ heading, _unit(ahead / units) @ heading) > _STRAIGHT
+            is_straight = min(middle @ heading, _unit(ahead / units) @ heading) > self.min_cosine
             # A step that has jumped a pole is faster in its middle than at its end.
-            is_straight &= _SLOWING * np.abs(halfway / sizes).max() < new_speed
-            if not (is_straight and _SLOWING * speed < new_speed < _SPEEDING * speed):
-                step /= 3
-                if step < _LAST_STEP:
-                    has_risen = speed > _RISEN * first or self._rises(state, heading, units)
-                    return (
-                        "singularity" if has_risen and self._is_off_surfaces(state, units) else ""
-                    )
+            least = slowest * np.maximum(speed, np.abs(halfway / sizes).max())
+            has_risen = speed * EPSILON ** (3 / 8) > first
+            if not (is_straight and least < new_speed < fastest * speed):
+                if (step := step / 3) < self._least_step:
+                    is_pole = has_risen or self._is_pole(velocity_at, state, heading * units, units)
+                    return self._singularity(state, units, delay) if is_pole else None
                 continue
             duration = np.abs((trial - state) / sizes).max() / speed
-            self._elapsed += duration
-            if np.any(held):
-                rates = self._segments.system.velocity(trial, self._segments.q)
-                leeway = leeway + held * np.abs(rates) * duration
-                if not self._is_unswayed(trial, leeway, units):
-                    return ""
-            state, velocity, speed, step = trial, ahead, new_speed, min(2 * step, 1.0)
-            if not self._segments.keeps_mode(state[None]):
-                return ""
-            # To get infinitely far in finite time, it must also double ever faster.
-            if np.abs(velocity / (sizes + np.abs(state - start))).max() < _FLAGGING * first:
-                return ""
-            if speed > _RISEN * first and self._is_at_pole(state, velocity, sizes):
-                return "singularity" if self._is_off_surfaces(state, units) else ""
-            distances = np.abs(state - start)
-            if distances.max() > far or speed > _OVERFLOWING * first:
-                is_algebraic = np.argmax(distances / sizes) >= self._segments.system.nx
-                escapes = not is_algebraic or distances[: self._segments.system.nx].max() > far**0.5
-                return "escape" if escapes else "singularity"
-        return ""
+            if np.any(frozen):
+                spread = (
+                    spread
+                    + frozen * np.abs(integration.system.velocity(trial, integration.q)) * duration
+                )
+                for change in np.vstack([spread, -spread] * 2) * generic_signed(4, sizes.size):
+                    other = np.abs((velocity_at(trial + change) - ahead) / units).max()
+                    if not other < self.tolerance * np.abs(ahead / units).max():
+                        return None
+            state, velocity, speed, delay = trial, ahead, new_speed, delay + duration
+            step, distances = min(2 * step, 1.0), np.abs(state - start)
+            # To get infinitely far in finite time, its distance must go on doubling as fast.
+            is_slowing = np.abs(velocity / (sizes + distances)).max() < self.tolerance * first
+            if is_slowing or not integration.keeps_mode(state[None]):
+                return None
+            if has_risen and self._is_pole(velocity_at, state, middle * units, units):
+                return self._singularity(state, units, delay)
+            if distances.max() > self._far or speed * TINY**0.5 > first:
+                nx = integration.system.nx
+                is_differential = np.argmax(distances / sizes) < nx
+                return Blowup(bool(is_differential or distances[:nx].max() > self._far**0.5), delay)
+        return None
 
-    def _is_off_surfaces(self, state: Array, units: Array) -> bool:
-        """Say whether no switch is at a state. At one, z may have a cusp, and yet go on."""
-        steps = np.outer([1, -1], _BESIDE * generic_signed(state.size) * units)
-        return self._segments.keeps_mode(state + steps)
+    def _singularity(self, state: Array, units: Array, delay: float) -> Blowup | None:
+        """Return a singularity unless a switch is there, at which z may have a cusp and go on."""
+        steps = np.outer([1, -1], 3 * self._least_step**0.5 * generic_signed(state.size) * units)
+        return Blowup(False, delay) if self._integration.keeps_mode(state + steps) else None
 
-    def _is_at_pole(self, state: Array, velocity: Array, sizes: Array) -> bool:
-        """Say whether going back by a few thousand rounding errors halves the speed."""
-        before = state - _ROUNDING * np.sign(velocity) * np.maximum(np.abs(state), sizes)
-        speed_before = np.abs(self._velocity(before) / sizes).max()
-        return bool(speed_before < _AT_POLE * np.abs(velocity / sizes).max())
-
-    def _rises(self, state: Array, heading: Array, units: Array) -> bool:
-        """Say whether the speed grows as a power of the distance to a state, along a heading."""
-        nearest = 100 * _LAST_STEP + 1e3 * EPSILON * float(np.abs(heading) @ np.abs(state / units))
-        before = [state - distance * heading * units for distance in nearest * 1e3 ** np.arange(3)]
-        speeds = np.array([np.abs(self._velocity(point) / units).max() for point in before])
-        return bool((speeds[:-1] > _RISING * speeds[1:]).all())
+    def _is_pole(
+        self, velocity_at: Callable[[Array], Array], state: Array, way: Array, units: Array
+    ) -> bool:
+        """Say whether the speed grows towards a state at least as the distance to the -1/5."""
+        nearest = self._least_step * (GRID + 2 * float(np.abs(way * state / units**2).sum()))
+        distances = nearest * 1e3 ** np.arange(3)
+        speeds = np.array([np.abs(velocity_at(state - it * way) / units).max() for it in distances])
+        return bool((np.diff(speeds * distances ** (1 / 5)) < 0).all())
 
 
 def _unit(vector: Array) -> Array:

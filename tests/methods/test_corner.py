@@ -16,5 +16,5 @@ def test_the_tip_is_found_at_a_loose_tol(tol):
 @pytest.mark.slow
 def test_a_wrong_normal_makes_no_corner(monkeypatch):
     # Without the finer grid, many normals of this stiff system are 1 rad off.
-    monkeypatch.setattr(separation, "_MOST_REFINEMENTS", 0)
+    monkeypatch.setattr(separation.Separation, "max_refinements", 0)
     assert mc.safety_margin(lake.problem(), tol=1e-4).margin == pytest.approx(lake.MARGIN, rel=1e-4)
