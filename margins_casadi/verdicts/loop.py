@@ -68,7 +68,7 @@ class RecoveryTest:
         *,
         brief: bool = False,
     ) -> None:
-        self._model, self._target, self._limits, self._periods = model, target, limits, periods
+        self._model, self._target, self._limits, self.periods = model, target, limits, periods
         # A horizon asks when the run has settled, and not only whether it will.
         self._is_brief = brief and np.isinf(target.operating.times[-1])
         self.limit_monitor = LimitMonitor(limits, target.operating.equilibrium)
@@ -80,11 +80,11 @@ class RecoveryTest:
         tol = recovery.tol if isinstance(recovery, Settles) else Settles.tol
         return [
             TargetMonitor(),
-            PoleSlip(self._periods, view),
+            PoleSlip(self.periods, view),
             Trapping(tol, brief=self._is_brief),
             Escape(),
             *([Standstill()] if view.integration.record.mode else []),
-            Oscillation(self._periods, partial(self._resumed, view.integration)),
+            Oscillation(self.periods, partial(self._resumed, view.integration)),
             Averaging(),
             LightDamping(),
         ]
@@ -126,7 +126,7 @@ class RecoveryTest:
         """Decide the run from a state beyond its record. That motion is not kept."""
         if self._depth >= self.max_depth:
             return None
-        later = RecoveryTest(self._model, self._target, self._limits, self._periods)
+        later = RecoveryTest(self._model, self._target, self._limits, self.periods)
         later._far, later._depth = self._far, self._depth + 1
         verdict = later.through(len(self._model.phases), integration.restarted(state))
         # Projective steps place a limit's crossing too roughly for it to count.

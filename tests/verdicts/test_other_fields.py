@@ -11,10 +11,19 @@ import margins_casadi as mc
 from models import wedge
 from studies.restatements import RESTATEMENTS, in_new_parameters
 
+SEARCHED = [
+    "pll_fault",
+    "fitzhugh_kick",
+    "f8_stall",
+    "car_skid",
+    "gfm_current_limit",
+    "cstr_runaway",
+]
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_the_margin_and_its_evidence(name):
+def test_the_margin_and_its_evidence_in_every_restatement(name):
     case = CASES[name]
     problem = case.build()
     result = case.search(problem)
@@ -22,23 +31,36 @@ def test_the_margin_and_its_evidence(name):
     assert case.kind in (None, result.mechanism.kind)
     assert mc.simulate(problem, result.point).outcome == "recovered"
     assert mc.simulate(problem, result.outside).outcome == "lost"
+    # The margin has just been checked, so these two points are known to be on either side.
+    middle = (result.point + result.outside) / 2
+    step = case.accuracy * (result.outside - result.point) / case.options.get("tol", 1e-5) / 2
+    points = [
+        np.clip(it, *problem.bounds or (-np.inf, np.inf)) for it in (middle - step, middle + step)
+    ]
+    for how in RESTATEMENTS if name != "cartpole_mx_mass" else ():
+        other = restated(name, how)
+        assert [mc.simulate(other, p).outcome for p in points] == ["recovered", "lost"], how
+
+
+def restated(name, how):
+    rng = np.random.default_rng(zlib.crc32(f"{name} {how}".encode()))
+    return RESTATEMENTS[how](CASES[name].build(), rng)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "how"),
     [
-        # A third of them, in turn, already has each case and each restatement several times.
-        pytest.param(name, how, marks=[pytest.mark.exhaustive] * bool((i + k) % 3))
-        for i, name in enumerate(CASES)
+        # These few have each restatement once.
+        pytest.param(name, how, marks=[pytest.mark.exhaustive] * (name != SEARCHED[k]))
+        for name in CASES
         for k, how in enumerate(RESTATEMENTS)
         if name != "cartpole_mx_mass"  # which restates the other cart and pole already
     ],
 )
 def test_a_restatement_has_the_same_margin(name, how):
-    case, rng = CASES[name], np.random.default_rng(zlib.crc32(f"{name} {how}".encode()))
-    result = case.search(RESTATEMENTS[how](case.build(), rng))
-    assert result.margin == pytest.approx(case.margin, rel=case.accuracy)
+    result = CASES[name].search(restated(name, how))
+    assert result.margin == pytest.approx(CASES[name].margin, rel=CASES[name].accuracy)
 
 
 @pytest.mark.slow
@@ -62,7 +84,9 @@ def test_a_normal_that_misses_a_hidden_switch_is_noted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(it, marks=pytest.mark.exhaustive) for it in range(12, 40))]
+)
 def test_the_tip_of_a_curved_wedge(seed):
     rng = np.random.default_rng(seed)
     shape = 10 ** rng.uniform(0, 2), 10 ** rng.uniform(-0.3, 1.3), rng.uniform(0, 0.4)
