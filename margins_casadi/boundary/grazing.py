@@ -65,24 +65,24 @@ def _what(jump: Jump) -> Any:
 
 
 def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
-    surface, place, nx = jump.trigger, jump.before, replay.law_at(0.0).system.nx
+    surface, point, nx = jump.trigger, jump.before, replay.law_at(0.0).system.nx
     assert surface is not None
-    gap = np.abs(replay.state_at(place.time) - place.state) / replay.record.scale
-    if place.time > replay.times[-1] or not gap[:nx].max() < 2 * RecurrenceFinder.close_miss:
+    gap = np.abs(replay.state_at(point.time) - point.state) / replay.record.scale
+    if point.time > replay.times[-1] or not gap[:nx].max() < 2 * RecurrenceFinder.close_miss:
         return None
-    equations = replay.law_at(place.time)
+    equations = replay.law_at(point.time)
     assert equations.regime is not None
-    crossed = equations.regime.guards(place.state, equations.constants)[surface]
+    crossed = equations.regime.guards(point.state, equations.constants)[surface]
 
     def distance(time: float) -> float:
         at = replay.law_at(time)
         assert at.regime is not None
         return float(abs(at.regime.guards(replay.state_at(time), at.constants)[surface] - crossed))
 
-    mode = replay.mode_at(place.time)
+    mode = replay.mode_at(point.time)
     if mode is None or mode.active_on(surface):
         return None
-    times, row = replay.times, replay.row_at(place.time)
+    times, row = replay.times, replay.row_at(point.time)
     for step in (1, -1):
         while (
             0 <= row + step < times.size

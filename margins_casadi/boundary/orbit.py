@@ -100,14 +100,16 @@ class OrbitFinder:
 
     def _backwards(self, state: Array, time: float) -> UnstableOrbit | None:
         """In the plane, an unstable orbit attracts in reversed time."""
-        pieces, length = [state[None]], -time / OSCILLATIONS
-        try:
+        states, length = state[None], -time / OSCILLATIONS
+        with suppress(NoReturnError):
             for _ in range(self.max_rounds):
-                pieces.append(self._probe(pieces[-1][-1], length, TIGHT_RTOL))
-        except NoReturnError:
-            return None
-        states = np.vstack(pieces[-self.max_rounds // 2 :])
-        return self._by_shooting([(length / GRID * np.arange(len(states)), states)])
+                states = np.vstack([states, self._probe(states[-1], length, TIGHT_RTOL)])
+                late = states[len(states) // 2 :]
+                path = length / GRID * np.arange(len(late)), late
+                found = self._finder.at_maxima(path[0], self._chart.project(late))
+                if found is not None and abs(found.change) < self._finder.close_miss:
+                    return self._by_shooting([path])
+        return None
 
     def _by_edge_tracking(self, pair: Array, time: float) -> UnstableOrbit | None:
         """Follow the basin's boundary, for an orbit too unstable for any run to go round.

@@ -153,8 +153,8 @@ class Crossings:
             return Exit(time, states[i] + fraction ** powers[1:] @ coefficients[1:], column)
 
         def slack(fraction: float) -> float:
-            place = at(fraction)
-            return float(self.slack(np.array([place.time]), place.state[None])[0, column])
+            point = at(fraction)
+            return float(self.slack(np.array([point.time]), point.state[None])[0, column])
 
         return at(
             brentq(slack, 0, 1, xtol=FEWEST_FLOATS * EPSILON, disp=False)

@@ -66,30 +66,30 @@ class Cursor:
 
     chatter_crossings = 100
 
-    def __init__(self, hybrid: Hybrid, q: Array, place: HybridState, accuracy: Accuracy) -> None:
+    def __init__(self, hybrid: Hybrid, q: Array, point: HybridState, accuracy: Accuracy) -> None:
         self.hybrid, self.q, self.accuracy, self.is_enclosed = hybrid, q, accuracy, True
         self._switches = switches = hybrid.motion.switches
-        # The ends that it has tried to leave at this instant, to no effect. The motion will show.
+        # The bounds that it has tried to leave at this instant, to no effect. The motion will show.
         self._declined: set[int] = set()
         self._rates: dict[Any, Any] = {}
         self._has_flown = False  # since the last jump
-        mode = hybrid.motion.mode_at(place.state, q, place.time, place.mode)
-        self.go_to(replace(place, mode=mode))
+        mode = hybrid.motion.mode_at(point.state, q, point.time, point.mode)
+        self.go_to(replace(point, mode=mode))
         self.risen: Any = np.array([it.level(mode.levels) >= ON for it in switches.events], bool)
         self._heights, self._chatter = np.zeros(switches.count), np.zeros(switches.count)
         self._speeds: list[list[float]] = [[] for _ in range(switches.count)]
 
-    def go_to(self, place: HybridState) -> None:
+    def go_to(self, point: HybridState) -> None:
         """Move to a state."""
-        self.place, self.regime = place, self.hybrid.motion.regime(place.mode)
+        self.point, self.regime = point, self.hybrid.motion.regime(point.mode)
         self.stepper = self.hybrid.stepper(self.regime)
-        self.constants = place.mode.constants(self.q, place.time)
-        self._ends = self._switches.ends(place.mode.levels, place.mode.active)
+        self.constants = point.mode.constants(self.q, point.time)
+        self._bounds = self._switches.ends(point.mode.levels, point.mode.active)
 
     def surfaces(self) -> Surfaces:
         """Return what measures states against the surfaces, as finely as they are resolved here."""
         frame, rtol, span = self.accuracy.frame, self.accuracy.rtol, self.accuracy.span
-        sizes = frame.scale + np.abs(self.place.state - frame.centre)
+        sizes = frame.scale + np.abs(self.point.state - frame.centre)
         errors, clocks = rtol * sizes, self.hybrid.clocks
         if len(clocks):
             exact = clocks[self.regime.has_constant_rate[clocks]]
@@ -99,14 +99,14 @@ class Cursor:
         return Surfaces(self.hybrid.motion, self.q, resolution, self._rates)
 
     def slack(self, times: Array, states: Array) -> Array:
-        """Return how far each state is from each end of the mode."""
+        """Return how far each state is from each bound of the mode."""
         if len(times) == 1:
-            guards = self.regime.guards(states[0], self.place.mode.constants(self.q, times[0]))[
+            guards = self.regime.guards(states[0], self.point.mode.constants(self.q, times[0]))[
                 None
             ]
         else:
-            guards = self.regime.guards.along(times - self.place.time, states, self.constants)
-        return np.concatenate([guards - self._ends[0], self._ends[1] - guards], axis=1)
+            guards = self.regime.guards.along(times - self.point.time, states, self.constants)
+        return np.concatenate([guards - self._bounds[0], self._bounds[1] - guards], axis=1)
 
     def _excursions(self, grid: Grid, bands: Array, count: int) -> Mask:
         """Return which of a grid's first cells may hold an exit that its rows do not show."""
@@ -115,24 +115,24 @@ class Cursor:
         (times, states), chosen = grid, observable.outputs
         along = Restriction(observable, Path.through(times, states, count), self.constants)
         below, above = bands.reshape(2, -1)
-        lower, upper = (self._ends[0] - below)[chosen], (self._ends[1] + above)[chosen]
+        lower, upper = (self._bounds[0] - below)[chosen], (self._bounds[1] + above)[chosen]
         found, is_complete = Subdivision().leaving(along, lower, upper, count)
         self.is_enclosed &= is_complete
         return np.asarray(found)
 
     def keeps_mode(self, states: Array, *, events_only: bool) -> bool:
         """Say whether some states are all within the present mode, or set off no event in it."""
-        slack = self.slack(np.full(len(states), self.place.time), states)
+        slack = self.slack(np.full(len(states), self.point.time), states)
         if events_only:
             surfaces = np.array([it.surface for it in self._switches.events], dtype=int)
-            if any(self.place.mode.active_on(i) for i in surfaces):
+            if any(self.point.mode.active_on(i) for i in surfaces):
                 return False
             slack = slack[:, np.r_[surfaces, surfaces + slack.shape[1] // 2]]
         return bool((slack >= 0).all())
 
     def call(self, state: Array, length: float, time: float) -> Output:
         """Integrate in the present mode."""
-        constants = np.append(self.place.mode.constants(self.q, time), length)
+        constants = np.append(self.point.mode.constants(self.q, time), length)
         return self.stepper.advance(state, constants, self.accuracy.frame, self.accuracy.rtol)
 
     def grid(self, state: Array, start: float, end: float) -> tuple[Output, Array, Array]:
@@ -147,10 +147,10 @@ class Cursor:
         return self.grid(state, start, end)[1:]
 
     def crossings(self) -> tuple[Crossings, int | None]:
-        """Return what finds the next exit, and any end of the mode that is being left now."""
-        place, surfaces = self.place, self.surfaces()
-        slack = self.slack(np.array([place.time]), place.state[None])[0]
-        bands = np.tile(surfaces.bands(place), 2)
+        """Return what finds the next exit, and any bound of the mode that is being left now."""
+        point, surfaces = self.point, self.surfaces()
+        slack = self.slack(np.array([point.time]), point.state[None])[0]
+        bands = np.tile(surfaces.bands(point), 2)
         errors = surfaces.resolution.errors
         is_transversal = partial(self._is_transversal, surfaces)
         widths = np.fmax(bands, -2 * slack)
@@ -163,20 +163,20 @@ class Cursor:
             if i >= self._switches.count:
                 is_leaving = slack[column] < -bands[column]
             else:
-                is_leaving = surfaces.heading(place, i, bands[column]).sign == way
+                is_leaving = surfaces.departure(point, i, bands[column]).sign == way
             if is_leaving and column not in self._declined:
                 return crossings, column
         return crossings, None
 
     def _is_transversal(self, surfaces: Surfaces, found: Exit) -> bool:
-        place = replace(self.place, state=found.state, time=found.time)
-        if (i := found.column % len(self._ends[0])) >= self._switches.count:
+        point = replace(self.point, state=found.state, time=found.time)
+        if (i := found.column % len(self._bounds[0])) >= self._switches.count:
             return False
-        return surfaces.heading(place, i, surfaces.bands(place)[i]).is_transversal
+        return surfaces.departure(point, i, surfaces.bands(point)[i]).is_transversal
 
     def up_to(self, found: Exit) -> tuple[Output, Array, Array]:
         """Return the motion up to an exit on a grid of its own, which resolves a brief flight."""
-        start, time = self.place.state, self.place.time
+        start, time = self.point.state, self.point.time
         if found.time - time < GRID * np.spacing(found.time):
             return Output(start[None][:0]), np.array([time]), start[None]
         output, _, rows = self.grid(start, time, found.time)
@@ -188,26 +188,26 @@ class Cursor:
 
     def watch(self, times: Array, states: Array) -> None:
         """Keep each guard's highest flight, and check the drift from the active constraints."""
-        place, count = self.place, self._switches.count
-        guards = self.regime.guards.along(times - place.time, states, self.constants)[:, :count]
+        point, count = self.point, self._switches.count
+        guards = self.regime.guards.along(times - point.time, states, self.constants)[:, :count]
         self._heights = np.fmax(self._heights, np.ptp(guards, axis=0))
-        active = [it.surface for it in place.mode.active]
+        active = [it.surface for it in point.mode.active]
         offsets = np.abs(guards - np.round(guards) * self._switches.is_stair)[:, active]
-        if active and (offsets - offsets[0] > DRIFT * self.surfaces().bands(place)[active]).any():
-            reason = f"at t = {place.time:.4g}: it does not keep to the switch on which it slides"
+        if active and (offsets - offsets[0] > DRIFT * self.surfaces().bands(point)[active]).any():
+            reason = f"at t = {point.time:.4g}: it does not keep to the switch on which it slides"
             raise Stopped(Outcome.SOLVER_FAILURE, reason)
 
     def begin(self, *, was_constrained: bool, is_continued: bool = False) -> Jump:
         """Return the jump into the first mode. A run that `was_constrained` may have drifted."""
-        transition = Transition(self.surfaces(), self.place, self.risen)
+        transition = Transition(self.surfaces(), self.point, self.risen)
         jump = transition.begin(DRIFT if was_constrained else 1.0, is_continued=is_continued)
         self.risen = transition.risen
         return jump
 
-    def rising_ends(self) -> dict[int, int]:
-        """Return, for each event that has not risen, the end of the mode at which it would."""
+    def rising_bounds(self) -> dict[int, int]:
+        """Return, for each event that has not risen, the bound of the mode at which it would."""
         return {
-            k: surface + above * len(self._ends[0])
+            k: surface + above * len(self._bounds[0])
             for k, (surface, above) in enumerate(self._switches.events)
             if not self.risen[k]
         }
@@ -215,37 +215,46 @@ class Cursor:
     def due_events(self, besides: int | None = None) -> list[int]:
         """Return the events whose guards are rising through zero now, within their errors."""
         events = self._switches.events
-        waiting = {k: it for k, it in self.rising_ends().items() if events[k].surface != besides}
-        due = self._due_ends(list(waiting.values()))
+        waiting = {k: it for k, it in self.rising_bounds().items() if events[k].surface != besides}
+        due = self._due_bounds(list(waiting.values()))
         return [k for k, it in waiting.items() if it in due]
 
-    def _due_ends(self, columns: list[int]) -> list[int]:
-        """Return those of some ends of the mode that the run is crossing now."""
+    def _due_bounds(self, columns: list[int]) -> list[int]:
+        """Return those of some bounds of the mode that the run is crossing now."""
         if not columns:
             return []
-        place, surfaces, due = self.place, self.surfaces(), []
+        point, surfaces, due = self.point, self.surfaces(), []
         slack, bands = (
-            self.slack(np.array([place.time]), place.state[None])[0],
-            surfaces.bands(place),
+            self.slack(np.array([point.time]), point.state[None])[0],
+            surfaces.bands(point),
         )
         for column in columns:
             is_upper, i = divmod(column, bands.size)
             if abs(slack[column]) <= bands[i]:
-                heading = surfaces.heading(place, i, bands[i])
-                due += [column] if heading.is_transversal and (heading.sign > 0) == is_upper else []
+                departure = surfaces.departure(point, i, bands[i])
+                due += (
+                    [column]
+                    if departure.is_transversal and (departure.sign > 0) == is_upper
+                    else []
+                )
         return due
 
     def _due_switches(self) -> list[int]:
-        """Return the ends at which a switch is due, which may make some event's guard jump."""
-        if not self.rising_ends():
+        """Return the bounds at which a switch is due, which may make some event's guard jump."""
+        if not self.rising_bounds():
             return []
         surfaces = np.flatnonzero(self._switches.is_switch).tolist()
-        return self._due_ends([i + side * len(self._ends[0]) for i in surfaces for side in (0, 1)])
+        return self._due_bounds(
+            [i + side * len(self._bounds[0]) for i in surfaces for side in (0, 1)]
+        )
 
     def last_event(self) -> Jump | None:
         """Return the jump of an event that is due at the end of a phase, if there is one."""
         risen = self.risen
-        for column in [*self._due_switches(), *(self.rising_ends()[k] for k in self.due_events())]:
+        for column in [
+            *self._due_switches(),
+            *(self.rising_bounds()[k] for k in self.due_events()),
+        ]:
             if (jump := self.cross(column)).resets:
                 return jump
             self.risen = risen
@@ -253,7 +262,7 @@ class Cursor:
 
     def require_no_touch(self, crossings: Crossings, grid: Grid, found: Exit | None) -> None:
         """Stop the run if an event's guard came up to zero on a grid, and went no further."""
-        for event, column in self.rising_ends().items():
+        for event, column in self.rising_bounds().items():
             time = crossings.touch(grid, column, found, has_flown=self._has_flown)
             if time is not None:
                 reason = (
@@ -264,33 +273,33 @@ class Cursor:
         self._has_flown = True
 
     def cross(self, column: int) -> Jump:
-        """Return the jump through one end of the mode, or through another that is due first."""
-        surfaces, place, rising = self.surfaces(), self.place, self.rising_ends()
+        """Return the jump through one bound of the mode, or through another that is due first."""
+        surfaces, point, rising = self.surfaces(), self.point, self.rising_bounds()
         if own := [k for k, it in rising.items() if it == column]:
             earlier = [
-                rising[k] for k in self.due_events(column % len(self._ends[0])) if k < own[0]
+                rising[k] for k in self.due_events(column % len(self._bounds[0])) if k < own[0]
             ]
             others = [it for it in self._due_switches() + earlier if it not in self._declined]
             column = next(iter(others), column)
-        if (i := column % len(self._ends[0])) < self._switches.count:
+        if (i := column % len(self._bounds[0])) < self._switches.count:
             speeds = self._speeds[i]
-            speeds.append(abs(surfaces.rates(place)[0][i]))
+            speeds.append(abs(surfaces.rates(point)[0][i]))
             count = self.chatter_crossings
             is_dying = len(speeds) > count and speeds[-1] < speeds[-3] < speeds[-count]
             self._chatter[i] = NEGLIGIBLE * self._heights[i] * is_dying
-        transition = Transition(surfaces, place, self.risen)
+        transition = Transition(surfaces, point, self.risen)
         jump, due = transition.cross(column), self.due_events(besides=i)
         if due:
             # This jump may have moved the guard of another event that was due, which would be lost.
             fired, after = [k for k, _ in jump.resets], surfaces.guards(jump.after)
             is_moved = (
                 np.abs(after[: self._switches.count])
-                > surfaces.bands(place)[: self._switches.count]
+                > surfaces.bands(point)[: self._switches.count]
             )
             if lost := [
                 k for k in due if k not in fired and is_moved[self._switches.events[k].surface]
             ]:
-                transition = Transition(surfaces, place, self.risen)
+                transition = Transition(surfaces, point, self.risen)
                 jump = transition.cross(column, lost)
         self.risen, self._has_flown = transition.risen, False
         if jump.is_idle:

@@ -62,23 +62,23 @@ class HybridIntegration(Integration):
         gain = start.mode.baumgarte_gain or TIME_CONSTANTS / length
         first = replace(start, mode=replace(start.mode, baumgarte_gain=gain))
         self._cursor: Cursor = Cursor(hybrid, q, first, self._accuracy(self._frame, rtol))
-        self._go_to(self._place)
-        self.record.mode, self.record.times[0][0] = self._place.mode, start.time
+        self._go_to(self._point)
+        self.record.mode, self.record.times[0][0] = self._point.mode, start.time
         self._pulses, self._forced_until = PulseCheck(self.record), np.inf
         self._flights, self._jumps, self._simultaneous = [np.inf, np.inf], 0, 0
         self._last_jump, self._was_constrained = start.time, bool(start.mode.active)
         self._is_continued = isinstance(earlier, HybridIntegration)
         if isinstance(earlier, HybridIntegration):
             self._cursor.risen = earlier._cursor.risen
-            self._was_constrained = bool(earlier._place.mode.active)
+            self._was_constrained = bool(earlier._point.mode.active)
 
     @property
-    def _place(self) -> HybridState:
-        return self._cursor.place
+    def _point(self) -> HybridState:
+        return self._cursor.point
 
-    def _go_to(self, place: HybridState) -> None:
+    def _go_to(self, point: HybridState) -> None:
         cursor = self._cursor
-        cursor.go_to(place)
+        cursor.go_to(point)
         self.system, self.stepper, self.q = cursor.regime.system, cursor.stepper, cursor.constants
 
     def _accuracy(self, frame: Frame, rtol: float) -> Accuracy:
@@ -86,7 +86,7 @@ class HybridIntegration(Integration):
         return Accuracy(frame, rtol, control.longest if control.has_collapsed else control.length)
 
     def _take_frame(self) -> None:
-        self._frame = self._next_frame(self._place.state)
+        self._frame = self._next_frame(self._point.state)
         self._cursor.accuracy = self._accuracy(self._frame, self.rtol)
 
     def _from(self, start: HybridState, scaling: Scaling, rtol: float) -> HybridIntegration:
@@ -97,7 +97,7 @@ class HybridIntegration(Integration):
         self, state: Array, length: float, frame: Frame, rtol: float, max_steps: int = MANY_STEPS
     ) -> Output:
         """See `Integration.probe`. The rows after a jump are interpolated within their segments."""
-        start, failure = replace(self._place, state=state), ""
+        start, failure = replace(self._point, state=state), ""
         other = self._from(start, FixedScaling(self.scaling, frame), rtol)
         try:
             if length < 0:
@@ -112,9 +112,9 @@ class HybridIntegration(Integration):
     def _backwards(self, length: float) -> Output:
         """Go back within one mode. Through a reset or a sliding motion, the past is not unique."""
         self._jumps_at_start()
-        place = self._place
-        output, times, states = self._cursor.grid(place.state, place.time, place.time + length)
-        if place.mode.active or (self._cursor.slack(times, states) < 0).any():
+        point = self._point
+        output, times, states = self._cursor.grid(point.state, point.time, point.time + length)
+        if point.mode.active or (self._cursor.slack(times, states) < 0).any():
             return Output(states[:0], failure="it cannot be followed back through a switch")
         return output
 
@@ -124,27 +124,27 @@ class HybridIntegration(Integration):
 
     def restarted(self, state: Array) -> Integration:
         """See `Integration.restarted`."""
-        start = HybridState(state, 0.0, replace(self._place.mode, active=(), baumgarte_gain=0.0))
+        start = HybridState(state, 0.0, replace(self._point.mode, active=(), baumgarte_gain=0.0))
         return self._from(start, self.scaling.reviewed(state, self.control.length), self.rtol)
 
     def consistent(self, state: Array) -> Array | None:
         """Solve for the z of a state, on its own side of each surface."""
         if not self.system.nz:
             return state
-        place, accuracy = replace(self._place, state=state), self._accuracy(self._frame, self.rtol)
+        point, accuracy = replace(self._point, state=state), self._accuracy(self._frame, self.rtol)
         try:
-            cursor = Cursor(self._hybrid, self._cursor.q, place, accuracy)
-            return cursor.begin(was_constrained=bool(place.mode.active)).after.state
+            cursor = Cursor(self._hybrid, self._cursor.q, point, accuracy)
+            return cursor.begin(was_constrained=bool(point.mode.active)).after.state
         except Stopped:
             return None
 
     def forcing_end(self, least: float) -> float:
         """See `Integration.forcing_end`. From then on the equations' time is frozen."""
-        hybrid, place, self._forced_until = self._hybrid, self._place, 0.0
-        if place.mode.frozen_time is not None:
+        hybrid, point, self._forced_until = self._hybrid, self._point, 0.0
+        if point.mode.frozen_time is not None:
             return 0.0
         if hybrid.motion.is_timed:
-            found = history(hybrid.motion.forcing, place.state, self._cursor.q, hybrid.last_time)
+            found = history(hybrid.motion.forcing, point.state, self._cursor.q, hybrid.last_time)
             if found is None:
                 raise Stopped(Outcome.UNDECIDED, "its equations do not stop changing")
             # The forcing may end with a switch, which has to be passed.
@@ -154,7 +154,7 @@ class HybridIntegration(Integration):
 
     def slack(self, limits: Slack, times: Array, states: Array) -> Array:
         """See `Integration.slack`."""
-        return self._cursor.regime.slack.along(times - self._place.time, states, self.q)
+        return self._cursor.regime.slack.along(times - self._point.time, states, self.q)
 
     def nonlinear_slack(self, limits: Slack) -> Observable:
         """See `Integration.nonlinear_slack`."""
@@ -171,10 +171,10 @@ class HybridIntegration(Integration):
     def is_autonomous_for(self, duration: float, tolerance: float) -> bool:
         """See `Integration.is_autonomous_for`."""
         elapsed, cursor = np.linspace(0, duration, GRID + 1), self._cursor
-        states = np.tile(self._place.state, (elapsed.size, 1))
+        states = np.tile(self._point.state, (elapsed.size, 1))
         values = cursor.regime.residual.along(elapsed, states, self.q) / self.scaling.size
         is_same = np.abs(values - values[0]).max() <= tolerance * np.abs(values[0]).max()
-        slack = cursor.slack(self._place.time + elapsed, states)
+        slack = cursor.slack(self._point.time + elapsed, states)
         return bool(is_same and (slack >= np.minimum(slack[0], 0)).all())
 
     def _jumps_at_start(self) -> list[Grid]:
@@ -193,10 +193,10 @@ class HybridIntegration(Integration):
 
     def _step(self, end: float) -> Iterator[Grid]:
         """Integrate to the next exit from the mode, or for one segment, and cross that exit."""
-        time, mode = self._place.time, self._place.mode
+        time, mode = self._point.time, self._point.mode
         is_forced = self._forced_until < np.inf and mode.frozen_time is None
         if is_forced and time >= self._forced_until:
-            self._go_to(replace(self._place, mode=replace(mode, frozen_time=time)))
+            self._go_to(replace(self._point, mode=replace(mode, frozen_time=time)))
             is_forced, self.count = False, 0
         stop = min(end, self._forced_until) if is_forced else end
         self._stall.require_effort(time, stop, self.count - self._jumps, self.control.length)
@@ -211,32 +211,32 @@ class HybridIntegration(Integration):
 
     def _segment_end(self, stop: float) -> float:
         """Return the end of the next segment, whose grid resolves every pulse of the forcing."""
-        place, clocks = self._place, self._hybrid.clocks
+        point, clocks = self._point, self._hybrid.clocks
         length = min(self.control.length, self.flight_factor * max(self._flights))
-        length = max(length, GRID * np.spacing(place.time))
-        end = stop if is_last(stop - place.time, length) else place.time + length
+        length = max(length, GRID * np.spacing(point.time))
+        end = stop if is_last(stop - point.time, length) else point.time + length
         if not self._hybrid.is_forced:
             return end
-        velocity, length = np.zeros(place.state.size), end - place.time
-        velocity[clocks] = self.system.residual(place.state, self.q)[clocks]
-        if place.mode.active:
+        velocity, length = np.zeros(point.state.size), end - point.time
+        velocity[clocks] = self.system.residual(point.state, self.q)[clocks]
+        if point.mode.active:
             velocity[: self.system.nx][self._constraint_forces() > 0] = 0  # no longer constant
         forced = self._cursor.regime.observable(True, clocks)
-        if forced and (place.mode.time_rate or clocks.size):
-            path = ForcingPath(forced, self.q, place, velocity, self.scaling.size, self.rtol, stop)
+        if forced and (point.mode.time_rate or clocks.size):
+            path = ForcingPath(forced, self.q, point, velocity, self.scaling.size, self.rtol, stop)
             if (resolved := self._pulses.resolved_length(path, length)) < length:
-                length, end = resolved, place.time + resolved
+                length, end = resolved, point.time + resolved
         self._expect_forcing(length, velocity)
         return end
 
     def _expect_forcing(self, length: float, velocity: Array) -> None:
         """Let the scales allow for what time, and clocks with their `velocity`, are about to do."""
-        elapsed, state = np.linspace(0, length, GRID + 1), self._place.state
+        elapsed, state = np.linspace(0, length, GRID + 1), self._point.state
         states = state + np.outer(elapsed, velocity)
         values = self._cursor.regime.residual.along(elapsed, states, self.q)
         if self._surfaces:
             # Beyond a surface these are not the equations.
-            slack = self._cursor.slack(self._place.time + elapsed, states)
+            slack = self._cursor.slack(self._point.time + elapsed, states)
             is_out = (slack < 2 * np.minimum(slack[0], 0)).any(axis=1)
             values = values[: np.argmax(np.r_[is_out, True]) + 1]
         # A force that only ceases causes no motion.
@@ -247,7 +247,7 @@ class HybridIntegration(Integration):
 
     def _segment(self, end: float, crossings: Crossings) -> tuple[Grid, int | None]:
         """Integrate to `end` or to the first exit; return the grid, and that exit's column."""
-        cursor, start, natural, aim = self._cursor, self._place, self.control.length, end
+        cursor, start, natural, aim = self._cursor, self._point, self.control.length, end
         while True:
             self._take_frame()
             output, times, states = cursor.grid(start.state, start.time, end)
@@ -306,11 +306,11 @@ class HybridIntegration(Integration):
 
     def _constraint_forces(self) -> Array:
         """Return the most that an active constraint can add to the rate of each state."""
-        forces = self._cursor.regime.constraint_forces(self._place.state, self.q)
+        forces = self._cursor.regime.constraint_forces(self._point.state, self.q)
         return np.asarray(np.abs(forces).reshape(-1, self.system.nx).max(axis=0))
 
     def _require_fewer_jumps(self, end: float) -> None:
-        time, start = self._place.time, self.record.times[0][0]
+        time, start = self._point.time, self.record.times[0][0]
         is_zeno = self._simultaneous > self.max_simultaneous * (1 + self._surfaces)
         if is_zeno or self._jumps * min((end - start) / (time - start), 16) > self.max_jumps:
             how = "infinitely often" if is_zeno else f"{self._jumps} times by then"

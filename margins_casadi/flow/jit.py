@@ -57,7 +57,7 @@ def _is_intact(library: Path) -> bool:
         return False
 
 
-class Tally:
+class CallCounter:
     """Counts the calls of an integrator's Functions, and compiles each when it has broken even.
 
     So the time is at most twice that of the best choice with hindsight.
@@ -86,16 +86,16 @@ class Tally:
             self._calls[name] += stats.get(_COUNTED_BY[name], 0)
             if (
                 before < self.break_even <= self._calls[name]
-                and (twin := _twin(function)) is not None
+                and (twin := _compiled_copy(function)) is not None
             ):
                 found[name] = twin
         return found
 
 
-def _twin(function: ca.Function) -> ca.Function | None:
+def _compiled_copy(function: ca.Function) -> ca.Function | None:
     """Return a compiled Function that gives the same bits, if one is worth having and to be had."""
     is_smooth_autonomous = function.is_a("SXFunction") and not function.get_function()
-    if not is_smooth_autonomous or function.n_instructions() not in Tally.instructions:
+    if not is_smooth_autonomous or function.n_instructions() not in CallCounter.instructions:
         return None
     try:
         with quiet(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

@@ -16,7 +16,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause, quiet
 from margins_casadi.dynamics.system import System
-from margins_casadi.flow.jit import Tally, compiled
+from margins_casadi.flow.jit import CallCounter, compiled
 from margins_casadi.flow.scaled import Scaled, guard_mix
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.integrator import Integrator
@@ -111,7 +111,7 @@ class Stepper:
         self._oracles: dict[_Equations, ca.Function] = {}
         self._derived: dict[_Equations, dict[str, ca.Function]] = {}
         self._calls: dict[Kind, Buffered] = {}
-        self._tallies: defaultdict[_Equations, Tally] = defaultdict(Tally)
+        self._counters: defaultdict[_Equations, CallCounter] = defaultdict(CallCounter)
 
     def _dae(self, has_guard: bool, width: float, is_paced: bool) -> dict[str, Any]:
         kind, nx, size = self.system.kind, self.system.nx, self.scaled.size
@@ -171,7 +171,7 @@ class Stepper:
     def _compile_if_it_pays(self, kind: Kind, stats: dict[str, Any]) -> None:
         key = kind.equations
         if self.settings.jit is None and (
-            faster := self._tallies[key].add(self._derived[key], stats)
+            faster := self._counters[key].add(self._derived[key], stats)
         ):
             self._derived[key] |= faster
             self._calls = {it: call for it, call in self._calls.items() if it.equations != key}

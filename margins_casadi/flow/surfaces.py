@@ -17,7 +17,7 @@ from margins_casadi.trajectory import Outcome
 DRIFT = 1e3
 
 
-class Heading(NamedTuple):
+class Departure(NamedTuple):
     """The side to which a guard g leaves its surface, or 0, and dg/dt.
 
     That derivative decides the side if the crossing `is_transversal`, and else the second does.
@@ -44,7 +44,7 @@ class Resolution:
 class Surfaces:
     """Measures a state against the surfaces of its hybrid system.
 
-    A mode bounds each guard and each constraint's multiplier. Its *ends* are all the lower bounds,
+    A mode bounds each guard and each constraint's multiplier. Its columns are all the lower bounds,
     and then the upper.
 
     Attributes
@@ -60,96 +60,96 @@ class Surfaces:
         self, motion: HybridSystem, q: Array, resolution: Resolution, known: dict[Any, Any]
     ) -> None:
         self.motion, self.q, self.resolution = motion, q, resolution
-        # The rates at places so far: one crossing asks for the same ones many times.
+        # The rates at states so far: one crossing asks for the same ones many times.
         self._known = known
 
-    def constants(self, place: HybridState) -> Array:
-        """Return the constants of the equations at a place."""
-        return place.mode.constants(self.q, place.time)
+    def constants(self, point: HybridState) -> Array:
+        """Return the constants of the equations at a state."""
+        return point.mode.constants(self.q, point.time)
 
-    def guards(self, place: HybridState) -> Array:
+    def guards(self, point: HybridState) -> Array:
         """Return the guards and the multipliers."""
-        return self.motion.regime(place.mode).guards(place.state, self.constants(place))
+        return self.motion.regime(point.mode).guards(point.state, self.constants(point))
 
-    def ends(self, mode: Mode) -> tuple[Array, Array]:
+    def bounds(self, mode: Mode) -> tuple[Array, Array]:
         """Return the least and the greatest that each guard and multiplier may be."""
         return self.motion.switches.ends(mode.levels, mode.active)
 
-    def bands(self, place: HybridState) -> Array:
+    def bands(self, point: HybridState) -> Array:
         """Return the error of each guard and multiplier."""
-        constants, state = self.constants(place), place.state
-        by_state, by_q = self.motion.regime(place.mode).guards.slopes(state, constants)
+        constants, state = self.constants(point), point.state
+        by_state, by_q = self.motion.regime(point.mode).guards.slopes(state, constants)
         given = np.abs(constants[: self.q.size + 1])
-        given[-1] *= place.mode.time_rate
+        given[-1] *= point.mode.time_rate
         errors = self.errors * self.resolution.errors + self.roundings * EPSILON * np.abs(state)
         bands = np.abs(by_state) @ errors + self.roundings * EPSILON * np.abs(by_q) @ given
         bands[self.motion.switches.count :] += self.roundings * EPSILON
         return np.nan_to_num(bands, posinf=0)
 
-    def solved(self, place: HybridState) -> HybridState:
-        """Return a place with its z solved for."""
-        system = self.motion.regime(place.mode).system
-        if (state := system.consistent(place.state, self.constants(place))) is None:
+    def solved(self, point: HybridState) -> HybridState:
+        """Return a state with its z solved for."""
+        system = self.motion.regime(point.mode).system
+        if (state := system.consistent(point.state, self.constants(point))) is None:
             reason = (
-                f"at t = {place.time:.4g}: the algebraic equations have no solution after a switch"
+                f"at t = {point.time:.4g}: the algebraic equations have no solution after a switch"
             )
             raise Stopped(Outcome.SOLVER_FAILURE, reason)
-        return replace(place, state=state)
+        return replace(point, state=state)
 
-    def projected(self, place: HybridState, fraction: float) -> HybridState | None:
+    def projected(self, point: HybridState, fraction: float) -> HybridState | None:
         """Return a state moved onto its constraints, by at most a `fraction` of the sizes."""
-        regime, constants = self.motion.regime(place.mode), self.constants(place)
+        regime, constants = self.motion.regime(point.mode), self.constants(point)
         try:
-            undoing = regime.projection(place.state, constants, self.resolution.sizes)[0]
+            undoing = regime.projection(point.state, constants, self.resolution.sizes)[0]
         except np.linalg.LinAlgError:
             return None
-        change = undoing @ regime.constraints(place.state, constants)
-        change = np.pad(change, (0, place.state.size - change.size))
+        change = undoing @ regime.constraints(point.state, constants)
+        change = np.pad(change, (0, point.state.size - change.size))
         is_near = (np.abs(change) <= fraction * self.resolution.sizes).all()
-        return replace(place, state=place.state + change) if is_near else None
+        return replace(point, state=point.state + change) if is_near else None
 
-    def rates(self, place: HybridState) -> tuple[Array, Array]:
+    def rates(self, point: HybridState) -> tuple[Array, Array]:
         """Return the rates of the guards, and of the stacked state."""
-        levels = place.mode.levels[self.motion.switches.is_switch]
-        key = place.state.tobytes(), place.time, levels.tobytes(), place.mode.active
+        levels = point.mode.levels[self.motion.switches.is_switch]
+        key = point.state.tobytes(), point.time, levels.tobytes(), point.mode.active
         if key not in self._known:
-            self._known[key] = self._rates(place)
+            self._known[key] = self._rates(point)
         found: tuple[Array, Array] = self._known[key]
         return found
 
-    def _rates(self, place: HybridState) -> tuple[Array, Array]:
-        regime, constants = self.motion.regime(place.mode), self.constants(place)
+    def _rates(self, point: HybridState) -> tuple[Array, Array]:
+        regime, constants = self.motion.regime(point.mode), self.constants(point)
         rates, time_rate = (
-            regime.system.residual(place.state, constants)[: self.motion.nx],
-            place.mode.time_rate,
+            regime.system.residual(point.state, constants)[: self.motion.nx],
+            point.mode.time_rate,
         )
-        z_by_x, z_by_q = regime.algebraic_response(place.state, constants)
+        z_by_x, z_by_q = regime.algebraic_response(point.state, constants)
         velocity = np.concatenate([rates, z_by_x @ rates + z_by_q[:, -1] * time_rate])
-        by_state, by_q = regime.guards.slopes(place.state, constants)
+        by_state, by_q = regime.guards.slopes(point.state, constants)
         return by_state @ velocity + by_q[:, -1] * time_rate, velocity
 
-    def _rounding_error(self, place: HybridState, surface: int) -> float:
+    def _rounding_error(self, point: HybridState, surface: int) -> float:
         """Return the rounding error of a guard's rate, in which the constraint forces cancel."""
-        if not place.mode.active:
+        if not point.mode.active:
             return 0.0
         regime, constants, nx = (
-            self.motion.regime(place.mode),
-            self.constants(place),
+            self.motion.regime(point.mode),
+            self.constants(point),
             self.motion.nx,
         )
-        slopes = regime.total_slopes(regime.guards, place.state, constants)[0][surface]
-        constraint_forces = regime.constraint_forces(place.state, constants).reshape(-1, nx)
+        slopes = regime.total_slopes(regime.guards, point.state, constants)[0][surface]
+        constraint_forces = regime.constraint_forces(point.state, constants).reshape(-1, nx)
         return float(self.roundings * EPSILON * (np.abs(constraint_forces) @ np.abs(slopes)).sum())
 
-    def heading(self, place: HybridState, surface: int, band: float) -> Heading:
+    def departure(self, point: HybridState, surface: int, band: float) -> Departure:
         """Return which way a run leaves a surface that it is on."""
-        span, (rates, velocity) = self.resolution.span, self.rates(place)
+        span, (rates, velocity) = self.resolution.span, self.rates(point)
         rate, height = float(rates[surface]), max(band, self.resolution.chatter[surface])
 
         def curvature_over(step: float) -> float:
-            ahead = replace(place, state=place.state + step * velocity, time=place.time + step)
+            ahead = replace(point, state=point.state + step * velocity, time=point.time + step)
             change = float(np.nan_to_num(self.rates(ahead)[0][surface] - rate))
-            return change / step if abs(change) > self._rounding_error(place, surface) else 0.0
+            return change / step if abs(change) > self._rounding_error(point, surface) else 0.0
 
         step = EPSILON**0.25 / max(np.abs(velocity / self.resolution.sizes).max(), 1 / span)
         curvature, time_rate = curvature_over(step), abs(rate) / (height or np.inf)
@@ -160,7 +160,7 @@ class Surfaces:
             or rate**2
             > 2 * abs(curvature_over(min(step, EPSILON**0.25 / (time_rate or 1)))) * height
         ):
-            return Heading(int(np.sign(rate)), rate, True)
-        return Heading(
+            return Departure(int(np.sign(rate)), rate, True)
+        return Departure(
             int(np.sign(curvature)) if abs(curvature) * span**2 > 2 * band else 0, rate, False
         )

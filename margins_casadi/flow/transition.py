@@ -13,7 +13,7 @@ from margins_casadi.dynamics.hybrid_system import HybridState
 from margins_casadi.dynamics.sliding import FIRST_ORDER, SECOND_ORDER
 from margins_casadi.dynamics.switches import ON, ActiveConstraint
 from margins_casadi.flow.record import Jump, Stopped
-from margins_casadi.flow.surfaces import DRIFT, Heading, Surfaces
+from margins_casadi.flow.surfaces import DRIFT, Departure, Surfaces
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.trajectory import Outcome
 
@@ -44,11 +44,11 @@ class Transition:
     max_projection = 0.05
     max_impulse = 10.0
 
-    def __init__(self, surfaces: Surfaces, place: HybridState, risen: Any) -> None:
+    def __init__(self, surfaces: Surfaces, point: HybridState, risen: Any) -> None:
         self._surfaces, self._switches = surfaces, surfaces.motion.switches
-        self._before = self._place = place
-        self.risen, self._first_guards = risen.copy(), surfaces.guards(place)
-        self._bands = surfaces.bands(place)[: self._switches.count]
+        self._before = self._point = point
+        self.risen, self._first_guards = risen.copy(), surfaces.guards(point)
+        self._bands = surfaces.bands(point)[: self._switches.count]
         self._resets: list[tuple[int, HybridState]] = []
         self._crossed: int | None = None
         # The events whose guards are positive at this instant alone, and whether each is still due.
@@ -58,27 +58,27 @@ class Transition:
         # The surfaces on which a side is to be chosen, each with the level just below it.
         self._touched: dict[int, float] = {}
         self._decided: set[tuple[int, bytes, tuple[ActiveConstraint, ...]]] = set()
-        for constraint in place.mode.active:
+        for constraint in point.mode.active:
             self._touch(
                 constraint.surface,
-                place.mode.levels[constraint.surface] * (constraint.wall is None),
+                point.mode.levels[constraint.surface] * (constraint.wall is None),
             )
         # An active constraint lets its guard drift, until a reset ends it.
         self._free_bands = self._bands.copy()
-        self._bands[[it.surface for it in place.mode.active]] *= DRIFT
+        self._bands[[it.surface for it in point.mode.active]] *= DRIFT
 
     def begin(self, widening: float, *, is_continued: bool) -> Jump:
         """Choose the first mode of a phase. Guards within `widening` bands are on their surfaces.
 
         If the run `is_continued` from another phase, an event that has not yet risen is still due.
         """
-        guards = self._surfaces.guards(self._place)[: self._switches.count]
+        guards = self._surfaces.guards(self._point)[: self._switches.count]
         nearest, self._bands = np.round(guards) * self._switches.is_stair, widening * self._bands
         for i in map(int, np.flatnonzero(np.abs(guards - nearest) <= self._bands)):
             self._touched[i] = nearest[i]
-            if i in self._switches.equalities and self._heading(i, ON).sign:
+            if i in self._switches.equalities and self._departure(i, ON).sign:
                 # An equality that holds only at the start is no jump of a guard.
-                self._set(i, float(self._heading(i, ON).sign > 0))
+                self._set(i, float(self._departure(i, ON).sign > 0))
                 self._follow_guards()
             for k in self._events_on(i):
                 self.risen[k] = self._started_on[k] = self.risen[k] or not is_continued
@@ -87,21 +87,21 @@ class Transition:
         return self._finish(None, is_first=True)
 
     def cross(self, column: int, together: Sequence[int] = ()) -> Jump:
-        """Go on through one end of the mode. Some events may be due `together` with that."""
+        """Go on through one bound of the mode. Some events may be due `together` with that."""
         for k in together:
             surface, above = self._switches.events[k]
             self._touch(surface, 0.0)
             self._set(surface, float(above))
-        mode, count = self._place.mode, self._switches.count
+        mode, count = self._point.mode, self._switches.count
         is_upper, i = divmod(column, count + len(mode.active))
         if i >= count:
             constraint = mode.active[i - count]
             self._set(constraint.surface, mode.levels[constraint.surface] + is_upper)
             del self._touched[constraint.surface]
             return self._finish(None)
-        below, self._crossed = float(self._surfaces.ends(mode)[is_upper][i]), i
+        below, self._crossed = float(self._surfaces.bounds(mode)[is_upper][i]), i
         self._touch(i, below)
-        is_transversal = self._surfaces.heading(self._place, i, self._bands[i]).is_transversal
+        is_transversal = self._surfaces.departure(self._point, i, self._bands[i]).is_transversal
         if mode.levels[i] == ON:
             self._set(i, is_upper)
             self._acknowledge(i)
@@ -111,19 +111,19 @@ class Transition:
         return self._finish(i if is_transversal and mode.levels[i] != ON else None)
 
     def _touch(self, surface: int, below: float) -> None:
-        offset = abs(self._surfaces.guards(self._place)[surface] - below)
+        offset = abs(self._surfaces.guards(self._point)[surface] - below)
         self._touched[surface], self._bands[surface] = below, max(self._bands[surface], 2 * offset)
 
     def _set(self, surface: int, level: float, constraint: ActiveConstraint | None = None) -> None:
-        self._place = replace(
-            self._place, mode=self._place.mode.changed(surface, level, constraint)
+        self._point = replace(
+            self._point, mode=self._point.mode.changed(surface, level, constraint)
         )
 
     def _events_on(self, surface: int) -> list[int]:
         return [k for k, side in enumerate(self._switches.events) if side.surface == surface]
 
     def _is_above(self, event: int) -> bool:
-        side, mode = self._switches.events[event], self._place.mode
+        side, mode = self._switches.events[event], self._point.mode
         return bool(mode.active_on(side.surface) or side.level(mode.levels) >= ON)
 
     def _acknowledge(self, surface: int) -> None:
@@ -140,28 +140,28 @@ class Transition:
             if not is_first:
                 self._follow_equalities()
             if self._fire(solved):
-                solved = self._place = self._surfaces.solved(self._free_if_moved())
+                solved = self._point = self._surfaces.solved(self._free_if_moved())
                 continue
-            solved = self._place = self._surfaces.solved(self._place)
+            solved = self._point = self._surfaces.solved(self._point)
             if self._follow_guards() or self._follow_jumps():
                 continue
             if not is_first and self._follow_equalities():
                 continue
             if any(self._choose(i, is_first) for i in sorted(self._touched)):
                 continue
-            solved = self._place = self._projected()
+            solved = self._point = self._projected()
             # That may have moved the run across another surface.
-            if not (self._place.mode.active and self._follow_guards()):
-                changed = self._place.mode.levels != self._before.mode.levels
+            if not (self._point.mode.active and self._follow_guards()):
+                changed = self._point.mode.levels != self._before.mode.levels
                 is_switch = not is_first and bool((changed & self._switches.is_switch).any())
-                return Jump(self._before, self._place, trigger, tuple(self._resets), is_switch)
+                return Jump(self._before, self._point, trigger, tuple(self._resets), is_switch)
         reason = (
-            f"at t = {self._place.time:.4g} its switches and events set each other off without end"
+            f"at t = {self._point.time:.4g} its switches and events set each other off without end"
         )
         raise Stopped(Outcome.UNDECIDED, reason)
 
     def _fire(self, solved: HybridState) -> bool:
-        """Apply the first event that is due to the last `solved` place; say if any is."""
+        """Apply the first event that is due to the last `solved` state; say if any is."""
         for k in range(len(self.risen)):
             was_risen, self.risen[k] = self.risen[k], self._is_above(k)
             is_due = self.risen[k] and not was_risen
@@ -178,7 +178,7 @@ class Transition:
 
     def _follow_jumps(self) -> bool:
         """Raise the first event whose guard has jumped up to zero; say if there is one."""
-        now, before = self._surfaces.guards(self._place), self._first_guards
+        now, before = self._surfaces.guards(self._point), self._first_guards
         for k, (i, above) in enumerate(self._switches.events):
             has_landed = abs(now[i]) <= self._bands[i] < abs(before[i])
             if has_landed and i not in self._touched and self._is_waiting(k):
@@ -189,11 +189,11 @@ class Transition:
 
     def _follow_equalities(self) -> bool:
         """Find the events that are due only on the surface of an equality; say if any is new."""
-        place, known = self._place, len(self._on_equality)
+        point, known = self._point, len(self._on_equality)
         for i in self._switches.equalities:
-            is_on = abs(self._surfaces.guards(place)[i]) <= self._bands[i]
+            is_on = abs(self._surfaces.guards(point)[i]) <= self._bands[i]
             if is_on and (i == self._crossed or abs(self._first_guards[i]) > self._bands[i]):
-                guards = self._surfaces.guards(replace(place, mode=place.mode.changed(i, ON)))
+                guards = self._surfaces.guards(replace(point, mode=point.mode.changed(i, ON)))
                 for k, (j, above) in enumerate(self._switches.events):
                     is_positive = (guards[j] if above else -guards[j]) > self._bands[j]
                     if is_positive and self._is_waiting(k):
@@ -209,8 +209,8 @@ class Transition:
             raise Stopped(Outcome.SOLVER_FAILURE, reason)
         self._resets.append((event, solved))
         self._decided.clear()
-        self._place = replace(self._place, state=np.r_[x, solved.state[x.size :]])
-        if side.surface in self._touched and self._is_turned_back(event, solved, self._place.state):
+        self._point = replace(self._point, state=np.r_[x, solved.state[x.size :]])
+        if side.surface in self._touched and self._is_turned_back(event, solved, self._point.state):
             self._set(side.surface, float(not side.above))
             self._acknowledge(side.surface)
 
@@ -222,28 +222,28 @@ class Transition:
         )
         if abs(self._surfaces.guards(after)[i]) > self._bands[i]:
             return False
-        old, new = (self._surfaces.heading(it, i, self._bands[i]).rate for it in (before, after))
+        old, new = (self._surfaces.departure(it, i, self._bands[i]).rate for it in (before, after))
         return bool((new if above else -new) <= _RTOL * abs(old))
 
     def _free_if_moved(self) -> HybridState:
         """Release every constraint after a reset. Those still on their surfaces come back."""
-        for constraint in self._place.mode.active:
-            self._set(constraint.surface, self._place.mode.levels[constraint.surface])
+        for constraint in self._point.mode.active:
+            self._set(constraint.surface, self._point.mode.levels[constraint.surface])
             self._acknowledge(constraint.surface)
             self._bands[constraint.surface] = self._free_bands[constraint.surface]
-        return self._place
+        return self._point
 
     def _follow_guards(self) -> bool:
         """Give the first guard that has jumped to another level that level; say if there is one."""
-        mode, count = self._place.mode, self._switches.count
-        guards = self._surfaces.guards(self._place)[:count]
+        mode, count = self._point.mode, self._switches.count
+        guards = self._surfaces.guards(self._point)[:count]
         for i, below in list(self._touched.items()):
             if abs(guards[i] - below) > self._bands[i]:
                 del self._touched[i]
                 if mode.active_on(i):
                     self._set(i, self._switches.levels_at(guards)[i])
                     return True
-        lower, upper = (it[:count] for it in self._surfaces.ends(mode))
+        lower, upper = (it[:count] for it in self._surfaces.bounds(mode))
         for i in map(
             int, np.flatnonzero((guards < lower - self._bands) | (guards > upper + self._bands))
         ):
@@ -264,7 +264,7 @@ class Transition:
 
     def _choose(self, i: int, is_first: bool) -> bool:
         """Choose between the sides of a surface and sliding on it; say if that is a change."""
-        mode, resets = self._place.mode, len(self._resets)
+        mode, resets = self._point.mode, len(self._resets)
         if (key := (i, mode.levels.tobytes(), mode.active)) in self._decided:
             return False  # it is too close to call, so the motion will show
         self._decided.add(key)
@@ -273,7 +273,7 @@ class Transition:
             self._acknowledge(i)
         else:
             self._choose_side(i, is_first)
-        now = self._place.mode
+        now = self._point.mode
         return (
             now.active != mode.active
             or not np.array_equal(now.levels, mode.levels)
@@ -281,32 +281,32 @@ class Transition:
         )
 
     def _release_if_due(self, constraint: ActiveConstraint) -> None:
-        place, surfaces = self._projected(), self._surfaces
-        k = self._switches.count + place.mode.active.index(constraint)
+        point, surfaces = self._projected(), self._surfaces
+        k = self._switches.count + point.mode.active.index(constraint)
         multiplier, band, most = (
-            surfaces.guards(place)[k],
-            surfaces.bands(place)[k],
-            surfaces.ends(place.mode)[1][k],
+            surfaces.guards(point)[k],
+            surfaces.bands(point)[k],
+            surfaces.bounds(point.mode)[1][k],
         )
         if not -band <= multiplier <= most + band:
             self._set(
-                constraint.surface, place.mode.levels[constraint.surface] + (multiplier > most)
+                constraint.surface, point.mode.levels[constraint.surface] + (multiplier > most)
             )
             if np.isfinite(multiplier):
                 del self._touched[constraint.surface]  # the multiplier has said which way it leaves
 
-    def _heading(self, i: int, level: float) -> Heading:
-        place = replace(self._place, mode=self._place.mode.changed(i, level))
-        return self._surfaces.heading(self._surfaces.solved(place), i, self._bands[i])
+    def _departure(self, i: int, level: float) -> Departure:
+        point = replace(self._point, mode=self._point.mode.changed(i, level))
+        return self._surfaces.departure(self._surfaces.solved(point), i, self._bands[i])
 
     def _choose_side(self, i: int, is_first: bool) -> None:
-        below, level = self._touched[i], self._place.mode.levels[i]
-        under, over = self._heading(i, below), self._heading(i, below + 1)
+        below, level = self._touched[i], self._point.mode.levels[i]
+        under, over = self._departure(i, below), self._departure(i, below + 1)
         gap, span = abs(over.rate - under.rate), self._surfaces.resolution.span
         is_first_order = (
             gap > _RTOL * (abs(over.rate) + abs(under.rate)) and gap * span > self._bands[i]
         )
-        # A run that has drifted in from a side that is all but parallel to the surface is held too.
+        # A run that has drifted in from a side that is all but parallel to the surface slides too.
         back, ahead = (over.sign, under.sign) if level > below else (-under.sign, over.sign)
         has_drifted = i == self._crossed and not self._resets and (is_first_order or not ahead)
         if under.sign > 0 > over.sign or (has_drifted and back < 0):
@@ -314,7 +314,7 @@ class Transition:
             self._acknowledge(i)
             return
         side = int(np.sign(level - below - ON))
-        way = (self._heading(i, ON) if not side else over if side > 0 else under).sign
+        way = (self._departure(i, ON) if not side else over if side > 0 else under).sign
         if way and (way != side or is_first):
             allowed = self.risen | self._started_on
             self._set(i, below + (way > 0))
@@ -324,15 +324,15 @@ class Transition:
 
     def _activate(self, i: int, below: float, is_first_order: bool) -> None:
         """Constrain the run to a surface, unless its other constraints keep it there already."""
-        surfaces, free = self._surfaces, self._place
+        surfaces, free = self._surfaces, self._point
         if is_first_order:
             self._set(i, below, ActiveConstraint(i, FIRST_ORDER))
-            if surfaces.projected(self._place, self.max_projection / 10) is not None:
+            if surfaces.projected(self._point, self.max_projection / 10) is not None:
                 return
         # Where the switch has no effect on the guard's rate, the next derivative decides.
         self._set(i, below, ActiveConstraint(i, SECOND_ORDER))
-        if free.mode.active and surfaces.projected(self._place, self.max_projection) is None:
-            self._place = free
+        if free.mode.active and surfaces.projected(self._point, self.max_projection) is None:
+            self._point = free
 
     def _meet_wall(self, i: int, way: int) -> bool:
         """Bounce off a wall, or rest against it, if going that `way` would pass one; say if so."""
@@ -340,35 +340,35 @@ class Transition:
         for k in self._events_on(i):
             if self._switches.events[k].above != (way > 0):
                 continue
-            place = surfaces.solved(replace(self._place, mode=self._place.mode.changed(i, outside)))
-            heading = surfaces.heading(place, i, self._bands[i])
-            x = surfaces.motion.resets[k](place.state, surfaces.constants(place))
-            if heading.is_transversal and heading.sign == way:
-                if self._is_turned_back(k, place, np.r_[x, place.state[x.size :]]):
-                    self._reset(k, place)
+            point = surfaces.solved(replace(self._point, mode=self._point.mode.changed(i, outside)))
+            departure = surfaces.departure(point, i, self._bands[i])
+            x = surfaces.motion.resets[k](point.state, surfaces.constants(point))
+            if departure.is_transversal and departure.sign == way:
+                if self._is_turned_back(k, point, np.r_[x, point.state[x.size :]]):
+                    self._reset(k, point)
                     return True
-            elif (constraint := self._contact(k, place, x)) is not None:
+            elif (constraint := self._contact(k, point, x)) is not None:
                 self._set(i, outside, constraint)
                 self._acknowledge(i)
                 return True
         return False
 
-    def _contact(self, event: int, place: HybridState, x: Array) -> ActiveConstraint | None:
+    def _contact(self, event: int, point: HybridState, x: Array) -> ActiveConstraint | None:
         """Return the constraint if an event is a wall, whose reset must vanish with the speed.
 
         A wall reverses the speed, or else it is two-sided: it slows the run and reverses the guard.
         """
         i, surfaces = self._switches.events[event].surface, self._surfaces
-        moved = surfaces.solved(replace(place, state=np.r_[x, place.state[x.size :]]))
+        moved = surfaces.solved(replace(point, state=np.r_[x, point.state[x.size :]]))
         if abs(surfaces.guards(moved)[i]) > self._bands[i]:
             return None
-        constants, guards = surfaces.constants(place), surfaces.motion.regime(place.mode).guards
-        old, new = (guards.slopes(it.state, constants)[0][i] for it in (place, moved))
+        constants, guards = surfaces.constants(point), surfaces.motion.regime(point.mode).guards
+        old, new = (guards.slopes(it.state, constants)[0][i] for it in (point, moved))
         constraint = ActiveConstraint(i, SECOND_ORDER, event, bool(old @ new < 0))
-        regime = surfaces.motion.regime(replace(place.mode, active=(constraint,)))
-        restitution = regime.restitutions(place.state, constants)[0]
+        regime = surfaces.motion.regime(replace(point.mode, active=(constraint,)))
+        restitution = regime.restitutions(point.state, constants)[0]
         if constraint.is_two_sided and _RTOL < restitution < 1 - _RTOL:
-            if not regime.guards(place.state, constants)[-1] > 0:
+            if not regime.guards(point.state, constants)[-1] > 0:
                 return None
             x = surfaces.motion.resets[event](moved.state, constants)
         elif restitution <= _RTOL:
@@ -376,13 +376,13 @@ class Transition:
         else:
             return None
         impulse = (
-            regime.constraint_forces(place.state, constants)
-            * regime.constraints(place.state, constants)[0]
+            regime.constraint_forces(point.state, constants)
+            * regime.constraints(point.state, constants)[0]
         )
         allowed = self.max_impulse * (np.abs(impulse) + surfaces.resolution.errors[: x.size])
-        if (np.abs(x - place.state[: x.size]) > allowed).any():
+        if (np.abs(x - point.state[: x.size]) > allowed).any():
             reason = (
-                f"events[{event}] fires infinitely often at t = {place.time:.4g}, and its reset "
+                f"events[{event}] fires infinitely often at t = {point.time:.4g}, and its reset "
                 "does not fade, so no motion follows"
             )
             raise Stopped(Outcome.UNDECIDED, reason)
@@ -390,17 +390,17 @@ class Transition:
 
     def _projected(self) -> HybridState:
         """Return the state, moved onto its active constraints, with no speed across them."""
-        place, surfaces = self._place, self._surfaces
-        if not place.mode.active:
-            return place
-        regime, constants = surfaces.motion.regime(place.mode), surfaces.constants(place)
-        if regime.interaction(place.state, constants)[0] > _RTOL:
+        point, surfaces = self._point, self._surfaces
+        if not point.mode.active:
+            return point
+        regime, constants = surfaces.motion.regime(point.mode), surfaces.constants(point)
+        if regime.interaction(point.state, constants)[0] > _RTOL:
             reason = (
-                f"at t = {place.time:.4g} it slides on two switches whose effects do not add up, "
+                f"at t = {point.time:.4g} it slides on two switches whose effects do not add up, "
                 "where Filippov's motion is not unique"
             )
             raise Stopped(Outcome.SOLVER_FAILURE, reason)
-        if (moved := surfaces.projected(place, self.max_projection)) is None:
-            reason = f"at t = {place.time:.4g}: no motion was found along the switch that holds it"
+        if (moved := surfaces.projected(point, self.max_projection)) is None:
+            reason = f"at t = {point.time:.4g}: no motion was found along the switch that holds it"
             raise Stopped(Outcome.SOLVER_FAILURE, reason)
         return surfaces.solved(moved)

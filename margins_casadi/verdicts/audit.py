@@ -57,9 +57,9 @@ class Audit:
         for j, segment in enumerate(record.segments):
             times, states, mode = record.times[j + 1], record.states[j + 1], segment.mode
             if segment.jump:
-                places = [place for _, place in segment.jump.resets]
-                times = np.array([it.time for it in places])
-                states = np.array([it.state for it in places])
+                points_before = [before for _, before in segment.jump.resets]
+                times = np.array([it.time for it in points_before])
+                states = np.array([it.state for it in points_before])
             if not times.size:
                 continue
             clock = (
@@ -80,8 +80,8 @@ class Audit:
         motion, start = self._model.hybrid_system(self._system), points[0, -1]
         regime, constants = motion.regime(mode), mode.constants(q, start)
         arguments = points[:, -1] - start, points[:, :-1], constants
-        held = np.hstack([regime.residual.along(*arguments), regime.slack.along(*arguments)])
-        return self._differing(points, q, original, held, scale, _STEPS)
+        frozen = np.hstack([regime.residual.along(*arguments), regime.slack.along(*arguments)])
+        return self._differing(points, q, original, frozen, scale, _STEPS)
 
     def _differing(
         self, points: Array, q: Array, original: Array, other: Array, scale: Array, steps: Array

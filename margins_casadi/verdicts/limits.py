@@ -52,9 +52,9 @@ class LimitMonitor(Monitor):
         with np.errstate(over="ignore"):
             fractions = self._lowest / self._widest
         k = int(np.argmin(fractions))
-        place = float(self._when[k]), k, int(self._where[k]), self._states[k].copy()
+        where = float(self._when[k]), k, int(self._where[k]), self._states[k].copy()
         return Approach(
-            float(fractions[k]), float(self._lowest[k]), *place, self._lowest, self._widest
+            float(fractions[k]), float(self._lowest[k]), *where, self._lowest, self._widest
         )
 
     def observe(self, view: View) -> Verdict | None:

@@ -7,11 +7,9 @@ import numpy as np
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.dynamics.branch import BranchEnd, NoEquilibriumError
 from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.problem import Problem
 from margins_casadi.verdicts.simulator import Simulator
-
-# Operating points are the same if they differ by less than this share of their size.
-_SAME = 1e-6
 
 
 def moved(problem: Problem, nominal: Array) -> Problem:
@@ -51,7 +49,7 @@ def moved(problem: Problem, nominal: Array) -> Problem:
     tried = []
     for candidate in [*map(guessed, states), plain]:
         tried.append((_mismatch(candidate, point), candidate))
-        if tried[-1][0] <= _SAME:
+        if tried[-1][0] <= EPSILON ** (3 / 8):
             break
     return min(tried, key=lambda it: it[0])[1]
 

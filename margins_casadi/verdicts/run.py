@@ -102,7 +102,7 @@ class Run:
 
     def at(self, times: Array) -> Array:
         """Interpolate the states linearly, holding the last one."""
-        place = np.interp(times, self.t, np.arange(self.t.size))
-        left = place.astype(int)
-        right, weight = np.minimum(left + 1, self.t.size - 1), (place - left)[:, None]
+        row = np.interp(times, self.t, np.arange(self.t.size))
+        left = row.astype(int)
+        right, weight = np.minimum(left + 1, self.t.size - 1), (row - left)[:, None]
         return np.asarray((1 - weight) * self.states[left] + weight * self.states[right])

@@ -145,7 +145,9 @@ class ArcLength:
             is_slowing = np.abs(velocity / (sizes + distances)).max() < self.tolerance * first
             if is_slowing or not integration.keeps_mode(state[None]):
                 return None
-            if has_risen and self._is_pole(velocity_at, state, middle * units, units):
+            # One variable may reach a pole while another, which it drives, takes the arc length.
+            backwards = np.sign(velocity) * np.maximum(np.abs(state), sizes)
+            if has_risen and self._is_pole(velocity_at, state, backwards, units):
                 return self._singularity(state, units, delay)
             if distances.max() > self._far or speed * TINY**0.5 > first:
                 nx = integration.system.nx

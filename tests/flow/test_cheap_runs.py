@@ -51,9 +51,9 @@ def test_the_stability_of_a_middling_system(seed, rate, expected):
 def test_compiling_when_it_pays_changes_no_bit_and_leaves_no_file(
     compiler, tmp_path, monkeypatch, capfd
 ):
-    twins, twin = [], jit._twin
-    monkeypatch.setattr(jit.Tally, "break_even", 300)
-    monkeypatch.setattr(jit, "_twin", lambda it: twins.append(twin(it)) or twins[-1])
+    twins, twin = [], jit._compiled_copy
+    monkeypatch.setattr(jit.CallCounter, "break_even", 300)
+    monkeypatch.setattr(jit, "_compiled_copy", lambda it: twins.append(twin(it)) or twins[-1])
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CC", compiler)

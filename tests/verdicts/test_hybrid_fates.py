@@ -43,7 +43,7 @@ def test_an_angle_that_turns_beyond_a_switch_is_lost_only_if_it_keeps_turning():
 
 
 @pytest.mark.slow
-def test_no_leap_passes_an_event():
+def test_no_projective_step_passes_an_event():
     # The swing dies slowly, while a counter of its square creeps up to a trip at 90 % of its end.
     x, v, heat, tripped, start = named("x v heat tripped start")
     problem = mc.Problem(
