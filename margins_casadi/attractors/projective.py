@@ -96,8 +96,6 @@ class ProjectiveIntegrator:
     def __init__(self, poincare: PoincareMap) -> None:
         self.map, self._radius, self._amplitude = poincare, self.max_shrinkage, 0.0
         self.jacobian, self.error = np.zeros((0, 0)), np.zeros(poincare.sizes.size)
-        # Whether a multiplier was below -1, as it is after a period doubling.
-        self.has_flipped = False
 
     @property
     def moduli(self) -> Array:
@@ -111,8 +109,6 @@ class ProjectiveIntegrator:
     def _differentiate(self, passed: Return) -> None:
         self.jacobian = self.map.jacobian(passed.start)
         self._amplitude = passed.amplitudes[self.map.section]
-        multipliers = np.linalg.eigvals(self._scaled_jacobian)
-        self.has_flipped = bool(((multipliers.real < -1) & (multipliers.imag == 0)).any())
 
     def linearise(self, passed: Return) -> Return:
         """Bring the tolerance and the Jacobian up to date, repeating the period if need be."""
@@ -133,10 +129,8 @@ class ProjectiveIntegrator:
     def step(self, passed: Return) -> Return | None:
         """Return the period that follows the longest step that passes the error test, or None."""
         sizes, drift = self.map.sizes, passed.drift / self.map.sizes
-        for attempt in range(self.max_attempts):
-            if attempt == self.max_attempts // 4:
-                self._differentiate(passed)
-            powers = doublings(self._scaled_jacobian)
+        powers = doublings(self._scaled_jacobian)
+        for _ in range(self.max_attempts):
             chosen = longest(powers, drift, self._radius)
             if (chosen.total @ drift)[self.map.section] < -self.max_shrinkage:
                 chosen = longest(powers, drift, self.max_shrinkage)
@@ -144,7 +138,8 @@ class ProjectiveIntegrator:
                 return None
             length = np.abs(step := chosen.total @ drift).max()
             with suppress(NoReturnError):
-                ahead = self._relaxed(passed.start + sizes * step, powers, chosen, drift)
+                # One period damps the fast modes that a straight step along a curve has excited.
+                ahead = self.map(self.map(passed.start + sizes * step).end)
                 error = chosen.error(ahead.drift / sizes - chosen.power @ drift)
                 if np.abs(error).max() <= self.max_error * length:
                     self._radius = min(max(self._radius, 2 * length), self.max_radius)
@@ -153,18 +148,6 @@ class ProjectiveIntegrator:
                     )
             self._radius = length / 2
         return None
-
-    def _relaxed(
-        self, point: Array, powers: list[Iterates], chosen: Iterates, drift: Array
-    ) -> Return:
-        """Damp the fast modes that a straight step along a curved slow manifold has excited."""
-        sizes, slow = self.map.sizes, np.abs(drift).max() + np.abs(chosen.power @ drift).max()
-        passed = self.map(self.map(point).end)
-        for inner in powers:
-            if self.map.relative(passed.drift) <= slow or inner.count > max(chosen.count / 8, 2):
-                break
-            passed = self.map(passed.start + sizes * (inner.total @ (passed.drift / sizes)))
-        return passed
 
     def _accepted(self, passed: Return, ahead: Return, error: Array) -> Return | None:
         """Return `ahead`, unless the scaled global `error` could change its side of an orbit."""

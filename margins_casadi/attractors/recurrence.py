@@ -36,7 +36,8 @@ class Recurrence:
     """The coordinates `point`, at a `time`, which are like those one `period` before.
 
     They are near a maximum of the coordinate `section`, unless there is a `plane`. `change` is
-    the relative change of that coordinate's amplitude in a period.
+    the relative change of that coordinate's amplitude in a period, and `miss` the relative distance
+    between the two crossings.
     """
 
     point: Array
@@ -44,6 +45,7 @@ class Recurrence:
     period: float
     section: int
     change: float = 0.0
+    miss: float = 0.0
     plane: Hyperplane | None = None
 
 
@@ -108,7 +110,9 @@ class RecurrenceFinder:
         rise = (peaks[-1, section] - peaks[-1 - count * lag, section]) / count
         swing = np.ptp(x[rows[-1 - lag] : rows[-1] + 1, section])
         period = peak_times[-1] - peak_times[-1 - lag]
-        return Recurrence(points[rows[-1]], times[rows[-1]], period, section, 2 * rise / swing)
+        return Recurrence(
+            points[rows[-1]], times[rows[-1]], period, section, 2 * rise / swing, miss
+        )
 
     def at_jumps(self, chart: Chart, record: PhaseRecord, in_events: Mask) -> Recurrence | None:
         """Return the middle of the longest flight between jumps whose sequence has repeated."""
@@ -146,7 +150,7 @@ class RecurrenceFinder:
         plane = Hyperplane(chart.through(states[row]), point[:nx], normal, flights[k] / 4)
         # A coordinate that stands still has no amplitude to measure.
         section = int(np.argmax(sizes / self.sizes * (sizes > 2 * self.noise)))
-        return Recurrence(point, times[row], when[-1] - when[0], section, miss, plane)
+        return Recurrence(point, times[row], when[-1] - when[0], section, miss, miss, plane)
 
 
 def _peaks(times: Array, x: Array, rows: Any, section: int) -> tuple[Array, Array]:

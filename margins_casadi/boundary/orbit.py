@@ -82,7 +82,7 @@ class OrbitFinder:
         """Converge from the closest recurrence at the end of any of some paths."""
         chart = self._chart
         found = [(self._finder.at_maxima(t, chart.project(x)), t, x) for t, x in paths]
-        if not (closed := [(abs(it.change), k, it) for k, (it, _, _) in enumerate(found) if it]):
+        if not (closed := [(it.miss, k, it) for k, (it, _, _) in enumerate(found) if it]):
             return None
         _, k, recurrence = min(closed)
         # An unstable orbit is left as time goes on, so the earlier of the two maxima is the nearer.
@@ -107,7 +107,7 @@ class OrbitFinder:
                 late = states[len(states) // 2 :]
                 path = length / GRID * np.arange(len(late)), late
                 found = self._finder.at_maxima(path[0], self._chart.project(late))
-                if found is not None and abs(found.change) < self._finder.close_miss:
+                if found is not None and 2 * found.miss < self._finder.close_miss:
                     return self._by_shooting([path])
         return None
 
@@ -141,6 +141,6 @@ class OrbitFinder:
             times = np.r_[times, times[-1] + time * np.arange(1, last + 2) / GRID]
             states, pair = np.vstack([states, one[: last + 1]]), np.array([one[last], other[last]])
             found = self._finder.at_maxima(times, chart.project(states))
-            if found is not None and abs(found.change) < self._finder.close_miss:
+            if found is not None and 2 * found.miss < self._finder.close_miss:
                 return UnstableOrbit(found.period, float(np.exp(growth / times[-1] * found.period)))
         return None

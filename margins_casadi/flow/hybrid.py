@@ -17,7 +17,7 @@ from margins_casadi.flow.cursor import Accuracy, Cursor, Hybrid
 from margins_casadi.flow.features import ForcingPath, PulseCheck
 from margins_casadi.flow.integration import Integration, is_last
 from margins_casadi.flow.record import Grid, Jump, PhaseRecord, Segment, Stopped
-from margins_casadi.flow.scaling import NEGLIGIBLE, TIME_CONSTANTS, FixedScaling, Frame, Scaling
+from margins_casadi.flow.scaling import TIME_CONSTANTS, FixedScaling, Frame, Scaling
 from margins_casadi.flow.stepper import GRID, MANY_STEPS, Output
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.numerics.newton import TINY
@@ -220,7 +220,9 @@ class HybridIntegration(Integration):
         velocity, length = np.zeros(point.state.size), end - point.time
         velocity[clocks] = self.system.residual(point.state, self.q)[clocks]
         if point.mode.active:
-            velocity[: self.system.nx][self._constraint_forces() > 0] = 0  # no longer constant
+            forces = self._cursor.regime.constraint_forces(point.state, self.q)
+            # A rate on which a constraint acts is no longer constant.
+            velocity[: self.system.nx][forces.reshape(-1, self.system.nx).any(axis=0)] = 0
         forced = self._cursor.regime.observable(True, clocks)
         if forced and (point.mode.time_rate or clocks.size):
             path = ForcingPath(forced, self.q, point, velocity, self.scaling.size, self.rtol, stop)
@@ -298,16 +300,7 @@ class HybridIntegration(Integration):
         record.states.append(jump.after.state[None])
         record.segments.append(Segment(0.0, 1, 0, self._frame, jump.after.mode, jump))
         self.scaling.follow(self.system, self.q)
-        if jump.after.mode.active:
-            # The constraint forces cancel but for rounding error, which is no motion to resolve.
-            residual = NEGLIGIBLE * np.pad(self._constraint_forces(), (0, self.system.nz))
-            self.scaling.expect(jump.after.state, residual, self.control.length)
         return record.times[-1], record.states[-1]
-
-    def _constraint_forces(self) -> Array:
-        """Return the most that an active constraint can add to the rate of each state."""
-        forces = self._cursor.regime.constraint_forces(self._point.state, self.q)
-        return np.asarray(np.abs(forces).reshape(-1, self.system.nx).max(axis=0))
 
     def _require_fewer_jumps(self, end: float) -> None:
         time, start = self._point.time, self.record.times[0][0]

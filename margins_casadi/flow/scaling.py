@@ -74,8 +74,6 @@ class Scaling:
     max_growth : float
         A state is resolved for a motion of at most this multiple of the one seen so far, since an
         instability would amplify its error with it.
-    quasi_steady : float
-        That does not apply to a state that relaxes this many times in a time constant.
     coupling : float
         A state that the nominal run leaves at rest is expected to move by this fraction of the
         linear response to its drivers.
@@ -85,7 +83,6 @@ class Scaling:
 
     headroom = 10.0
     max_growth = 100.0
-    quasi_steady = 30.0
     coupling = 0.1
     min_fraction = 1e-6
 
@@ -124,7 +121,6 @@ class Scaling:
         self._guessed = (sizes <= TINY) & (self.magnitude <= TINY)
         sizes = np.where(sizes > TINY, sizes, np.where(self._guessed, 1.0, self.magnitude))
         self.size: Array = np.maximum(sizes, NEGLIGIBLE * self.magnitude)
-        moved[local.diagonal * self._time < -self.quasi_steady] = np.inf
         self._moved = np.pad(moved, (0, system.nz), constant_values=np.inf)
         near_rest = np.abs(start - equilibrium) <= NEGLIGIBLE * self.magnitude
         self._least = np.where(near_rest, NEGLIGIBLE * self.magnitude, 0)

@@ -220,9 +220,8 @@ class Stepper:
         nx, scale = self.system.nx, frame.scale
         x, z, p = self.scaled.arguments(state, q, frame)
         seed = (seed * scale[:nx])[self.scaled.order[:nx]]
-        # Near the boundary the adjoint grows by many orders. A small seed keeps the absolute
-        # tolerance above its rounding error.
-        size = (np.abs(seed).max() or 1.0) * max(1.0, TIGHT_RTOL / rtol)
+        # A seed of size 1 makes the absolute tolerance, rtol, a relative one.
+        size = np.abs(seed).max() or 1.0
         x, seed = np.r_[x, 0], np.r_[seed / size, 0]
         if paced:
             rate = 2 * np.pi * OSCILLATIONS * (2 * GRID) / steps_per_segment(rtol)

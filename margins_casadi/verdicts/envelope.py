@@ -90,12 +90,9 @@ class Envelope:
             self._note(passed := self.integrator.linearise(passed))
             if self._resume and (verdict := self._decays(passed)):
                 return self._with_periods(verdict)
-            if passed.amplitudes[poincare.section] < NEGLIGIBLE * first_amplitude:
-                return self._simulated_on(passed.points.mean(axis=0)[:nx])
             if self._is_near_orbit(passed, last_drift) and (verdict := self._on_orbit(passed)):
                 return self._with_periods(verdict)
-            may_step = self._resume and not self.integrator.has_flipped
-            if not may_step or (ahead := self.integrator.step(passed)) is None:
+            if not self._resume or (ahead := self.integrator.step(passed)) is None:
                 return self._simulated_on(passed.start) if self._is_projected else None
             last_drift, passed, self._is_projected = poincare.relative(passed.drift), ahead, True
         return None

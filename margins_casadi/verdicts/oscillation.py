@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +10,6 @@ from margins_casadi._checks import Array
 from margins_casadi.attractors.angles import Periods
 from margins_casadi.attractors.poincare import NoReturnError
 from margins_casadi.attractors.recurrence import Recurrence, RecurrenceFinder
-from margins_casadi.flow.control import StallDetector
 from margins_casadi.flow.stepper import OSCILLATIONS
 from margins_casadi.verdicts.envelope import Envelope
 from margins_casadi.verdicts.monitor import Monitor, View
@@ -36,7 +33,7 @@ class Oscillation(Monitor):
     patience = 30
 
     def __init__(self, periods: Periods, resume: Callable[[Array], Verdict | None]) -> None:
-        self._periods, self._resume, self._spent = periods, resume, 0
+        self._periods, self._resume, self._spent = periods, resume, 0.0
 
     def observe(self, view: View) -> Verdict | None:
         """See `Monitor.observe`."""
@@ -88,17 +85,10 @@ class Oscillation(Monitor):
     ) -> Verdict | None:
         if found is None or abs(found.change) > self.max_change:
             return None
-        # An orbit that has just doubled its period looks like the single one.
-        for multiple in (1, 2):
-            start, verdict = replace(found, period=multiple * found.period), None
-            envelope = Envelope(view, start, periods, self._resume if may_skip else None)
-            with suppress(NoReturnError, np.linalg.LinAlgError):
-                verdict = envelope.follow(
-                    2 * self.max_change if view.count < self.patience else np.inf
-                )
-            self._spent += (
-                envelope.map.calls // 2 + envelope.was_resumed * 2 * StallDetector.max_segments
-            )
-            if verdict or not envelope.integrator.has_flipped:
-                break
-        return verdict
+        envelope = Envelope(view, found, periods, self._resume if may_skip else None)
+        try:
+            return envelope.follow(2 * self.max_change if view.count < self.patience else np.inf)
+        except (NoReturnError, np.linalg.LinAlgError):
+            return None
+        finally:
+            self._spent += np.inf if envelope.was_resumed else envelope.map.calls / 2

@@ -49,7 +49,7 @@ class Singularity(Monitor):
         # going.
         speeds = np.abs(system.residual(state, integration.q) / integration.scaling.size)
         drivers = system.structure.drivers(np.arange(state.size) == np.argmax(speeds[: system.nx]))
-        end = orbit.follow(drivers) or (None if drivers.all() else orbit.follow(drivers | True))
+        end = orbit.follow(drivers)
         # A runaway angle makes other states oscillate, which may be frozen if they do not matter.
         moves = np.diff(integration.record.states[-1], axis=0)
         frozen = (

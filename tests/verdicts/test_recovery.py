@@ -151,6 +151,22 @@ def test_an_unstable_cycle_is_named_with_its_exponent(speed):
     assert result.mechanism.eigenvalue == pytest.approx(6 * speed, rel=2e-2)
 
 
+@pytest.mark.slow
+def test_a_cycle_that_no_run_goes_round_is_found_by_edge_tracking():
+    x, p = symbols(3, 1)
+    radial = x[:2] * (ca.sumsqr(x[:2]) - 1) * (4 - ca.sumsqr(x[:2])) / 2
+    ode = [ca.vertcat(-x[1], x[0]) + radial, x[0] - x[2]]
+    problem = mc.Problem(x=x, p=p, ode=ode, initial=[p, 0, 0], equilibrium=[0] * 3, nominal=[0.5])
+    mechanism = mc.boundary_point(problem).mechanism
+    assert "unstable periodic orbit, of period 6.28" in str(mechanism)
+    assert mechanism.eigenvalue == pytest.approx(3, rel=0.05)
+
+
+def test_an_oscillation_that_grows_slowly_for_ever_is_lost():
+    problem = ring(lambda s, _: 1e-4 * (s - 1) / (s + 1), lambda p: p)(0.01)
+    assert mc.simulate(problem, [2]).reason == "its oscillation grows without bound"
+
+
 @pytest.mark.parametrize("speed", [1e-3, 0.1])
 def test_a_pair_of_cycles_is_seen_however_close_they_are(speed):
     problem = ring(lambda s, p: speed * (2 * p * s - 1 - s**2), lambda _: 2)(0.5)
