@@ -6,7 +6,7 @@ import importlib
 import re
 from pathlib import Path
 
-from studies import common
+from studies.helpers import common
 
 STUDIES = (
     *("paper_figures", "theorems", "qp_backends", "references", "methods", "reliability"),

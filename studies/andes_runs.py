@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from margins_casadi import power
-from studies import common, grids
-from studies.traces import Array, difference, response
+from studies.helpers import common, grids
+from studies.helpers.traces import Array, difference, response
 
 _START, _SIMULATED, _STEP = 0.1, 3.0, 1 / 480
 # It takes the voltages low enough for the regulators to meet their limits.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import margins_casadi as mc
 from margins_casadi import power
-from studies import andes_peer, common, grids
+from studies.helpers import andes_peer, common, grids
 
 _STEPS_PER_SECOND = (240, 960)
 # ANDES' time is sought within this share of ours, and to that share.

@@ -1,7 +1,7 @@
 """The speed and memory targets, each measured as a ratio within this run.
 
 Times are CPU seconds, from building the problem to the answer; only those of two jobs are by the
-clock. A *plain* run is one bare call of CasADi's integrator, as in `studies.plain`.
+clock. A *plain* run is one bare call of CasADi's integrator, as in `studies.helpers.plain`.
 """
 
 from __future__ import annotations
@@ -23,9 +23,10 @@ import numpy as np
 import margins_casadi as mc
 from margins_casadi import power
 from margins_casadi.loading import details
-from studies import andes_peer, bisection_search, common, grids, paper_sqp, plain
+from studies import paper_sqp
+from studies.helpers import andes_peer, bisection_search, common, grids, plain
+from studies.helpers.plain import cpu
 from studies.ieee39 import TOL
-from studies.plain import cpu
 
 Rows = Iterator[common.Row]
 Build = Callable[[], mc.Problem]

@@ -13,9 +13,9 @@ import numpy as np
 import margins_casadi as mc
 from margins_casadi import power
 from models import wscc9
-from studies import common
-from studies.classical_peer import ClassicalPeer
-from studies.derivative_free import Rival
+from studies.helpers import common
+from studies.helpers.classical_peer import ClassicalPeer
+from studies.helpers.derivative_free import Rival
 
 # Each fault is bolted, and cleared by opening a line. The margin is the time beyond CLEARED.
 CLEARED, HORIZON, TOL = 0.1, 2.0, 1e-4

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import margins_casadi as mc
-from studies import common
-from studies.derivative_free import Rival
+from studies.helpers import common
+from studies.helpers.derivative_free import Rival
 from studies.ieee39 import sides
 
 GAINS = ["gen3[0-8].exciter.KA", "gen3[0-8].stabiliser.K"]

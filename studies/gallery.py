@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import margins_casadi as mc
 from margins_casadi import loading, plot
-from studies import common
+from studies.helpers import common
 
 _TUTORIAL = Path(__file__).parent.parent / "docs" / "tutorial.md"
 # A model with more parameters than this is searched from one start.

@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 import margins_casadi as mc
-from studies import common
-from studies.hard_inputs import HARD
+from studies.helpers import common
+from studies.helpers.hard_inputs import HARD
 
 
 def run(out: common.Output) -> None:

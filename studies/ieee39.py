@@ -10,7 +10,7 @@ import numpy as np
 
 import margins_casadi as mc
 from margins_casadi import plot
-from studies import common
+from studies.helpers import common
 
 TOL = 1e-3
 SEARCHES: dict[str, common.Row] = {

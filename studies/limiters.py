@@ -5,7 +5,7 @@ from __future__ import annotations
 import margins_casadi as mc
 from margins_casadi import power
 from models import ieee39
-from studies import andes_peer, common, grids
+from studies.helpers import andes_peer, common, grids
 
 _WIDTHS = (0.1, 0.03, 0.01, 0.003, 0.001)
 # In seconds: the longest clearing time tried, and the width of the last bracket.

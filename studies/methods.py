@@ -21,8 +21,8 @@ from matplotlib.patches import Patch
 from tqdm import tqdm
 
 import margins_casadi as mc
-from studies import common, rivals
-from studies.library import LIBRARY
+from studies.helpers import common, rivals
+from studies.helpers.library import LIBRARY
 
 # Every search gets these. An answer is right within ten times tol.
 TOL, TIME_LIMIT, MAX_SIMULATIONS = 1e-4, 40.0, 5000

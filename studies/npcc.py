@@ -6,7 +6,7 @@ This is not the paper's own system, whose data is not published. The grid's file
 from __future__ import annotations
 
 import margins_casadi as mc
-from studies import common, grids
+from studies.helpers import common, grids
 from studies.ieee39 import TOL, report, summary
 
 

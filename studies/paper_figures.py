@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 import margins_casadi as mc
 from margins_casadi import plot
 from margins_casadi.plot.contours import draw_g, g_grid
-from studies import common
+from studies.helpers import common
 
 WINDOW = ((1.5, 2.3), (1.1, 1.9))
 

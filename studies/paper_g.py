@@ -6,7 +6,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import margins_casadi as mc
-from studies import common, scipy_sensitivity
+from studies.helpers import common, scipy_sensitivity
 
 # SciPy follows this many seconds. DG is checked in so many parameters, by steps of that size: G
 # has a kink within ten of them.

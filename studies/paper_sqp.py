@@ -7,7 +7,7 @@ from typing import Any
 from joblib import Parallel, delayed
 
 import margins_casadi as mc
-from studies import common, plain
+from studies.helpers import common, plain
 from studies.ieee39 import TOL, summary
 
 # The second nominal value is this share of the way to the closest point.

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from margins_casadi import power
-from studies import common
-from studies.traces import Array, difference, opening, response
+from studies.helpers import common
+from studies.helpers.traces import Array, difference, opening, response
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import margins_casadi as mc
 from margins_casadi import power
-from studies import common, grids
+from studies.helpers import common, grids
 
 # The faulted bus of each.
 BUSES = {

@@ -15,7 +15,7 @@ import numpy as np
 
 import margins_casadi as mc
 from margins_casadi.methods.backends import backend
-from studies import common
+from studies.helpers import common
 from studies.ieee39 import TOL
 
 _PLUGINS = ("qpoases", "osqp", "proxqp", "highs", "daqp", "piqp", "qrqp")

@@ -14,9 +14,9 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
-from studies import common
-from studies.library import LIBRARY, Case
-from studies.scipy_peer import Array, Peer
+from studies.helpers import common
+from studies.helpers.library import LIBRARY, Case
+from studies.helpers.scipy_peer import Array, Peer
 
 ACCURACY = 2e-7
 # The spheres' first radius and growth; their points in the plane, and random ones beyond it.

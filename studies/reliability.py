@@ -7,8 +7,8 @@ from collections import Counter
 from joblib import Parallel, delayed
 
 import margins_casadi as mc
-from studies import common
-from studies.known_margins import FAMILIES, draw
+from studies.helpers import common
+from studies.helpers.known_margins import FAMILIES, draw
 
 METHODS: dict[str, common.Row] = {
     "safeguarded": {},

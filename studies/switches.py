@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 
 import margins_casadi as mc
-from studies import common
+from studies.helpers import common
 
 # Each is a braking torque, at an angle and a time after the fault.
 BRAKES: dict[str, Callable[[Any, Any], Any]] = {

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 import margins_casadi as mc
-from studies import common
+from studies.helpers import common
 
 # From the saddle's stable manifold, by SciPy: p2 on the boundary at p1 = 1.9, and the margin
 # from (1.9, 1.0).

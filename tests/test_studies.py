@@ -5,8 +5,9 @@ import io
 import pytest
 from systems import SMIB_MARGIN
 
-from studies import andes_peer, common, methods
+from studies import methods
 from studies.__main__ import refresh
+from studies.helpers import andes_peer, common
 
 
 @pytest.fixture

@@ -10,13 +10,8 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import QPError
-
-# An answer may miss the optimality conditions by this much. Tightened plugins are 1e4 times better.
-_ACCEPTED_ERROR = 1e-6
-# x is of order 1, so an entry this near a bound is on it but for rounding.
-ON_BOUND = 1e-9
-# An entry of the row below this gives no multiplier.
-_NEGLIGIBLE = 1e-12
+from margins_casadi.numerics.qp import ON_BOUND as ON_BOUND
+from margins_casadi.numerics.qp import ProgramError, QuadraticProgram
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,35 +59,28 @@ def name_of(solver: QPBackend) -> str:
     return solver.name if isinstance(solver, Named) else type(solver).__qualname__
 
 
+def general_form(qp: QP) -> QuadraticProgram:
+    """Return the same program, with its equation as a row between equal limits."""
+    value = np.array([qp.value])
+    return QuadraticProgram(
+        hessian=qp.hessian,
+        gradient=qp.gradient,
+        rows=qp.row[None],
+        row_lower=value,
+        row_upper=value,
+        lower=qp.lower,
+        upper=qp.upper,
+    )
+
+
 def solve_checked(solver: QPBackend, qp: QP) -> Array:
     """Return the back end's solution, if it meets the optimality conditions."""
     used = qp.row != 0
     ends = np.sort(qp.row[used] * np.array([qp.lower[used], qp.upper[used]]), axis=0).sum(axis=1)
     if not ends[0] - ON_BOUND <= qp.value <= ends[1] + ON_BOUND:
         raise QPError("the QP is infeasible: the linearised boundary lies outside the bounds")
-    # The back end gets copies, so that it cannot change what its answer is checked against.
-    answer = solver.solve(copy.deepcopy(qp))
-    who = f"the QP back end {name_of(solver)}"
     try:
-        x = np.array(answer, dtype=float).reshape(qp.row.shape)
-    except (TypeError, ValueError):
-        raise QPError(f"{who} must return {qp.row.size} numbers, not {answer!r:.60}") from None
-    error = _optimality_error(qp, x) if np.isfinite(x).all() else np.inf
-    if not error <= _ACCEPTED_ERROR:
-        raise QPError(
-            f"{who} returned a wrong solution (error {error:.1e} in the optimality conditions): "
-            "tighten its options or choose another"
-        )
-    return np.asarray(np.clip(x, qp.lower, qp.upper))
-
-
-def _optimality_error(qp: QP, x: Array) -> float:
-    slope = qp.hessian @ x + qp.gradient
-    # The multiplier fits the free entries; if there are none, it is where one comes free.
-    free = qp.row * ((x > qp.lower + _ACCEPTED_ERROR) & (x < qp.upper - _ACCEPTED_ERROR))
-    used = np.abs(qp.row) > _NEGLIGIBLE
-    multipliers = np.r_[free @ slope / (float(free @ free) or 1.0), slope[used] / qp.row[used]]
-    moved = np.clip(x - slope + np.outer(multipliers, qp.row), qp.lower, qp.upper)
-    stationarity = np.abs(moved - x).max(axis=1).min() / max(1, np.abs(qp.hessian).max())
-    infeasibility = max(abs(qp.row @ x - qp.value), (qp.lower - x).max(), (x - qp.upper).max())
-    return float(max(stationarity, infeasibility) / max(1, np.abs(x).max()))
+        # The back end gets copies, so that it cannot change what its answer is checked against.
+        return general_form(qp).checked(solver.solve(copy.deepcopy(qp)), name_of(solver))[0]
+    except ProgramError as error:
+        raise QPError(str(error)) from None

@@ -1,4 +1,4 @@
-"""The quadratic programs of a design's steps, solved by a CasADi plugin and checked."""
+"""The minimax programs of a design's steps, as scaled QPs in epigraph form."""
 
 from __future__ import annotations
 
@@ -8,22 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.boundary.failure import QPError
-from margins_casadi.methods.backends import ColdQpoases, conic, minimiser
+from margins_casadi.methods.backends import ColdQpoases
+from margins_casadi.numerics import qp
 from margins_casadi.results import Counts, Timings
-
-# An answer may miss the optimality conditions by this much, and is on a bound if it is that near.
-_ACCEPTED_ERROR, _ON_BOUND = 1e-6, 1e-8
-# Some plugins need a strictly convex QP. Its curvature is at least this share of its other terms.
-_LEAST_CURVATURE = 1e-4
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Linear functions of a step, each of which should be small: ``values + slopes @ step``."""
+    """The affine functions ``values + slopes @ step``."""
 
     values: Array
     slopes: Array
@@ -69,25 +64,35 @@ class Solution:
     hard: Array
 
 
+@dataclass
 class Solver:
-    """Solves programs by the plugin of some `name`, and tells `account` of the work.
+    """Solves programs by a CasADi plugin.
 
-    They are often degenerate and nearly linear, which some plugins get wrong. qpOASES then solves
-    that one, and `rescued` counts it.
+    Attributes
+    ----------
+    name, options
+        The plugin, and the user's options for it.
+    account : callable
+        Is told the work of each QP.
+    least_curvature : float
+        The floor of the Hessian's eigenvalues, relative to the gradient. Some plugins need a
+        strictly convex QP.
+    rescued : int
+        How many QPs the plugin got wrong, as some do when degenerate, and qpOASES solved instead.
     """
 
-    def __init__(
-        self, name: str, options: Mapping[str, Any], account: Callable[[Counts, Timings], None]
-    ) -> None:
-        self._name, self._options, self._account = name, options, account
-        self.rescued = 0
+    name: str
+    options: Mapping[str, Any]
+    account: Callable[[Counts, Timings], None]
+    least_curvature: float = 1e-4
+    rescued: int = 0
 
     def solve(self, program: Program) -> Solution:
         """Return the solution. Plugins misjudge badly scaled data, so theirs is of order 1."""
         soft, hard, size = program.soft, program.hard, program.gradient.size
         radius = float(np.abs([program.lower, program.upper]).max()) or 1.0
         lower, upper = program.lower / radius, program.upper / radius
-        # The last unknown is the change in the greatest soft row. It can move by at most 1.
+        # The last unknown is the change in the greatest soft row, in units of its bound `rise`.
         level = soft.worst(np.zeros(size))
         rise = radius * np.abs(soft.slopes).sum(axis=1).max(initial=0.0) or 1.0
         matrix = np.block(
@@ -101,65 +106,49 @@ class Solver:
         lower, upper = np.r_[lower, -2.0], np.r_[upper, 2.0]
         used = np.flatnonzero(lengths)
         rows = Rows(-limits[used] / lengths[used], matrix[used] / lengths[used, None])
-        needed = _needed(rows, lower, upper)
-        used, rows = used[needed], Rows(rows.values[needed], rows.slopes[needed])
+        needed = _irredundant(rows, lower, upper)
+        used = used[needed]
 
         gradient = np.r_[radius * program.gradient, rise if soft.values.size else 0.0]
         hessian = np.pad(radius**2 * program.hessian, (0, 1))
         scale = max(np.abs(gradient).max(), SMALLEST) if gradient.any() else np.abs(hessian).max()
         curvatures, vectors = np.linalg.eigh(hessian / scale)
-        hessian = (vectors * np.maximum(curvatures, _LEAST_CURVATURE)) @ vectors.T
-        data = ((hessian + hessian.T) / 2, gradient / scale, rows, lower, upper)
+        hessian = (vectors * np.maximum(curvatures, self.least_curvature)) @ vectors.T
+        scaled = qp.QuadraticProgram(
+            hessian=(hessian + hessian.T) / 2,
+            gradient=gradient / scale,
+            rows=rows.slopes[needed],
+            row_lower=np.full(used.size, -np.inf),
+            row_upper=-rows.values[needed],
+            lower=lower,
+            upper=upper,
+        )
         try:
-            x, weights = self._checked(self._name, self._options, *data)
+            x, weights = self._solve(scaled, self.name, self.options)
         except QPError:
-            if self._name == ColdQpoases.name:
+            if self.name == ColdQpoases.name:
                 raise
-            x, weights = self._checked(ColdQpoases.name, {}, *data)
+            x, weights = self._solve(scaled, ColdQpoases.name, {})
             self.rescued += 1
 
         multipliers = np.zeros(limits.size)
         multipliers[used] = weights * scale / lengths[used]
-        step = np.where(x[:size] <= lower[:size] + _ON_BOUND, program.lower, radius * x[:size])
-        step = np.where(x[:size] >= upper[:size] - _ON_BOUND, program.upper, step)
+        step = np.where(x[:size] <= lower[:size] + qp.ON_BOUND, program.lower, radius * x[:size])
+        step = np.where(x[:size] >= upper[:size] - qp.ON_BOUND, program.upper, step)
         return Solution(step, *np.split(multipliers, [soft.values.size]))
 
-    def _checked(
-        self,
-        name: str,
-        options: Mapping[str, Any],
-        hessian: Array,
-        gradient: Array,
-        rows: Rows,
-        lower: Array,
-        upper: Array,
-    ) -> tuple[Array, Array]:
-        """Return the plugin's minimiser and the rows' multipliers, if it is the minimiser."""
-        started, size = time.perf_counter(), gradient.size
-        # A new solver each time: the number of rows changes, and a hot start has a memory.
-        solver = conic(name, options, size, rows.values.size)
-        data = {"h": hessian, "g": gradient, "lbx": lower, "ubx": upper}
-        if rows.values.size:
-            data |= {"a": rows.slopes, "uba": -rows.values}
+    def _solve(self, program: qp.QuadraticProgram, name: str, options: Any) -> tuple[Array, Array]:
+        started = time.perf_counter()
         try:
-            x = minimiser(name, solver, **data)
+            return qp.solve(program, name, options)
+        except qp.ProgramError as error:
+            raise QPError(f"in a step of the design, {error}") from None
         finally:
-            self._account(Counts(qp_solves=1), Timings(qp=time.perf_counter() - started))
-        error, weights = np.inf, np.zeros(0)
-        if np.isfinite(x).all():
-            every = rows + Rows(np.r_[lower, -upper], np.vstack([-np.eye(size), np.eye(size)]))
-            error, weights = _optimality_error(hessian @ x + gradient, every, x)
-            error /= max(1.0, np.abs(hessian).max())
-        if not error <= _ACCEPTED_ERROR:
-            raise QPError(
-                f"the QP back end {name} returned a wrong step of the design (error "
-                f"{error:.1e} in the optimality conditions): tighten its options or choose another"
-            )
-        return x, weights[: rows.values.size]
+            self.account(Counts(qp_solves=1), Timings(qp=time.perf_counter() - started))
 
 
-def _needed(rows: Rows, lower: Array, upper: Array) -> list[int]:
-    """Return the rows that can be broken within some bounds while all those before them hold."""
+def _irredundant(rows: Rows, lower: Array, upper: Array) -> list[int]:
+    """Return the rows that are implied neither by the bounds, nor by them and one other row."""
 
     def greatest(values: Array, slopes: Array) -> Array:
         return np.asarray(values + np.maximum(slopes * lower, slopes * upper).sum(axis=-1))
@@ -171,12 +160,3 @@ def _needed(rows: Rows, lower: Array, upper: Array) -> list[int]:
         if greatest(value, slope) > 0 and (excess > 0).all():
             kept.append(int(i))
     return kept
-
-
-def _optimality_error(slope: Array, rows: Rows, x: Array) -> tuple[float, Array]:
-    """Return how far a point is from the KKT conditions, and the multipliers that fit best."""
-    values = rows.values + rows.slopes @ x
-    # Stationarity and complementarity together, so that no row has to be called active.
-    system = np.vstack([rows.slopes.T, np.diag(values)])
-    weights, miss = nnls(system, np.r_[-slope, np.zeros(values.size)], maxiter=100 * values.size)
-    return max(float(miss) / max(1.0, weights.max()), values.max()), weights

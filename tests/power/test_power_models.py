@@ -16,7 +16,8 @@ import margins_casadi as mc
 from margins_casadi import power
 from margins_casadi.power.exciters.rectifier import rectified, source_for
 from margins_casadi.power.files.layouts import LAYOUTS
-from studies import andes_runs, traces
+from studies import andes_runs
+from studies.helpers import traces
 
 THREE_BUSES = """0,100,33
 

@@ -8,8 +8,8 @@ import pytest
 from systems import scalar, smib, symbols
 
 import margins_casadi as mc
-from studies import scipy_sensitivity
-from studies.known_margins import draw
+from studies.helpers import scipy_sensitivity
+from studies.helpers.known_margins import draw
 
 
 def g_at(problem, rtol):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from studies import grids
+from studies.helpers import grids
 
 # Seconds: when the fault starts, and for how long ANDES then simulates.
 _START, _SIMULATED = 0.1, 5.0

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.stats import ortho_group
 
 import margins_casadi as mc
-from studies import restatements, thresholds
+from studies.helpers import restatements, thresholds
 
 Array = NDArray[np.float64]
 GEOMETRIES = ("box", "mixed box", "inward quadric", "outward quadric")
