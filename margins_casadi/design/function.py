@@ -12,7 +12,7 @@ from margins_casadi._callbacks import ColumnCallback
 from margins_casadi._checks import Array
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.design.disturbance import Disturbance
-from margins_casadi.design.surface import Surface
+from margins_casadi.design.surface import SmoothedMargin
 from margins_casadi.methods.searches import complete_options, search_for
 from margins_casadi.problem import Problem, require_problem
 from margins_casadi.results import Result
@@ -68,13 +68,13 @@ def margin_function(
         raise ValueError("a margin function gives NaN for a failure: drop error_on_fail")
     Reporter(progress)  # refuses what is no bar or function
     options = complete_options(search_for(search_options), search_options)
-    return _MarginFunction(Surface(Disturbance(problem, names, options), jobs, progress))
+    return _MarginFunction(SmoothedMargin(Disturbance(problem, names, options), jobs, progress))
 
 
 class _Derivative(ColumnCallback):
     """The margin, its gradient or its Hessian, by the `order` of the derivative."""
 
-    def __init__(self, surface: Surface, order: int) -> None:
+    def __init__(self, surface: SmoothedMargin, order: int) -> None:
         each: list[Callable[[Array], Any]] = [surface.margin, surface.gradient, surface.hessian]
         self._surface, self._order, self._is_last = surface, order, order == len(each) - 1
         size = surface.size
@@ -91,7 +91,7 @@ class _Derivative(ColumnCallback):
 class _MarginFunction(_Derivative):
     """What `margin_function` returns. A pickle holds its arguments, and none of its answers."""
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: SmoothedMargin) -> None:
         super().__init__(surface, 0)
 
     @property
@@ -116,4 +116,4 @@ class _MarginFunction(_Derivative):
 
 
 def _rebuilt(disturbance: Disturbance, jobs: int, progress: Progress) -> ca.Function:
-    return _MarginFunction(Surface(disturbance, jobs, progress))
+    return _MarginFunction(SmoothedMargin(disturbance, jobs, progress))

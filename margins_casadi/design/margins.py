@@ -1,4 +1,4 @@
-"""The searches of one design: their account, and the local closest points that they follow."""
+"""The searches of one design: their cost, and the local closest points that they track."""
 
 from __future__ import annotations
 
@@ -19,17 +19,17 @@ from margins_casadi.boundary.progress import Reporter
 from margins_casadi.design.disturbance import Depth, Disturbance, forecast
 from margins_casadi.results import Counts, Iteration, Result, Status, Timings
 
-# A closest point is followed while it is foreseen within this many margins of its disturbance.
-_FOLLOWED = 1.3
-# Closest points whose directions have this cosine, 10 degrees, are taken for the same.
-_SAME_POINT = 0.985
-
 
 @dataclass(frozen=True, eq=False)
 class Piece:
     """One local closest point of the disturbance `key`, as a function of the variables.
 
     The margin is the least of these. It was `margin` at `values`, with that `gradient`.
+
+    Attributes
+    ----------
+    same_cosine : float
+        Closest points whose directions have at least this cosine, 10 degrees, count as one.
     """
 
     key: Hashable
@@ -37,12 +37,13 @@ class Piece:
     margin: float
     gradient: Array
     result: Result
+    same_cosine: float = 0.985
 
     def at(self, values: Array) -> float:
         """Return its linearisation."""
         return self.margin + float(self.gradient @ (values - self.values))
 
-    def resembles(self, other: Piece) -> bool:
+    def is_same_point(self, other: Piece) -> bool:
         """Say whether another is of the same disturbance, and lies in the same direction."""
         ours, theirs = self.result, other.result
         if self.key != other.key:
@@ -50,14 +51,14 @@ class Piece:
         assert ours.gradient is not None and theirs.point is not None
         # In the varied parameters, a gradient is the direction of its point, reversed.
         cosine = -ours.gradient @ (theirs.point - theirs.nominal) / theirs.margin
-        return bool(cosine > _SAME_POINT)
+        return bool(cosine > self.same_cosine)
 
 
 @dataclass(frozen=True, eq=False)
-class Edge:
-    """A tangent plane, through lost `values`, beyond which a disturbance is not survived at all.
+class Cut:
+    """A feasibility cut: a tangent plane, at lost `values`, of the designs that recover at all.
 
-    A margin need not foretell it: the variables can do harm that the varied parameters cannot.
+    The margin need not tend to zero there, if the variables act otherwise than the varied ones.
     """
 
     key: Hashable
@@ -102,7 +103,15 @@ def is_lost(result: Result) -> bool:
 
 
 class Margins:
-    """Evaluates designs, within one budget for them all."""
+    """Evaluates designs, within one budget for them all.
+
+    Attributes
+    ----------
+    tracking_ratio : float
+        A closest point is tracked while its predicted distance is within this factor of the least.
+    """
+
+    tracking_ratio: float = 1.3
 
     def __init__(
         self,
@@ -114,7 +123,7 @@ class Margins:
         self.disturbances, self._limits, self._jobs = disturbances, limits, jobs
         self._reporter, self._started = reporter, time.perf_counter()
         self.counts, self._timings = Counts(), Timings()
-        # The latest sight of each closest point, also of those too far off to be followed.
+        # The latest piece of each closest point, also of those too far off to be tracked.
         self._latest: list[Piece] = []
 
     @property
@@ -130,15 +139,15 @@ class Margins:
 
     def at(self, values: Array, depth: Depth, near: Evaluation | None = None) -> Evaluation:
         """Search each disturbance, from the closest points of a design `near` and all since."""
-        # Of two sights in one direction the nearer leads, or a thin lost layer would be overflown.
+        # Of two pieces in one direction keep the nearer, so as not to step over a thin lost layer.
         seen = [*(near.pieces if near else ()), *self._latest]
         known = _distinct(sorted(seen, key=lambda it: it.at(values)))
-        leads = {key: self._leads(key, known, values) for key in self.disturbances}
-        results = self._in_parallel(values, leads, depth) if self._is_parallel else {}
+        warm_starts = {key: self._warm_starts(key, known, values) for key in self.disturbances}
+        results = self._in_parallel(values, warm_starts, depth) if self._is_parallel else {}
         for key, disturbance in self.disturbances.items():
             if key not in results:
                 options = {"jobs": self._jobs, "progress": self._count, **self._left(1)}
-                results[key] = disturbance.search(values, leads[key], depth, **options)
+                results[key] = disturbance.search(values, warm_starts[key], depth, **options)
                 self.add(results[key].counts, results[key].timings)
             if results[key].status is Status.BUDGET:
                 raise self._spent()
@@ -146,29 +155,29 @@ class Margins:
         pieces = [piece for key in results for piece in self._pieces(key, values, results[key])]
         is_full = all(it.goes_as_deep(depth) for it in self.disturbances.values())
         found = Evaluation(values, results, pieces, is_full)
-        followed = [lead for key in results if results[key].converged for lead in leads[key]]
-        resting = [it for it in known if not any(it.result is lead for lead in followed)]
+        followed = [warm for key in results if results[key].converged for warm in warm_starts[key]]
+        resting = [it for it in known if not any(it.result is warm for warm in followed)]
         self._latest = _distinct([*pieces, *resting])
         return found
 
-    def edges(self, here: Evaluation, trial: Evaluation, scales: Array) -> list[Edge]:
-        """Return the edge, on the way from here, of each disturbance that is lost at a trial."""
-        edges = []
+    def cuts(self, here: Evaluation, trial: Evaluation, scales: Array) -> list[Cut]:
+        """Return the cut, on the way from here, of each disturbance that is lost at a trial."""
+        cuts = []
         for key in (key for key, result in trial.results.items() if is_lost(result)):
             found = self.disturbances[key].edge(here.values, trial.values, scales, **self._left(1))
             self.add(found.counts, found.timings)
             if found.status is Status.BUDGET:
                 raise self._spent()
             if found.outside is not None and found.gradient is not None:
-                edges.append(Edge(key, found.outside, -found.gradient))
-        return edges
+                cuts.append(Cut(key, found.outside, -found.gradient))
+        return cuts
 
-    def _leads(self, key: Hashable, known: list[Piece], values: Array) -> list[Result]:
+    def _warm_starts(self, key: Hashable, known: list[Piece], values: Array) -> list[Result]:
         nominal = self.disturbances[key].nominal(values)
         own = sorted(
             (it.result for it in known if it.key == key), key=lambda it: forecast(it, nominal)
         )
-        reach = _FOLLOWED * abs(forecast(own[0], nominal)) if own else 0.0
+        reach = self.tracking_ratio * abs(forecast(own[0], nominal)) if own else 0.0
         return [it for it in own if forecast(it, nominal) <= reach]
 
     def _pieces(self, key: Hashable, values: Array, result: Result) -> list[Piece]:
@@ -190,16 +199,16 @@ class Margins:
         return self._jobs > 1 and len(self.disturbances) > 1 and not is_short
 
     def _in_parallel(
-        self, values: Array, leads: Mapping[Hashable, list[Result]], depth: Depth
+        self, values: Array, warm_starts: Mapping[Hashable, list[Result]], depth: Depth
     ) -> dict[Hashable, Result]:
-        """Return the results of workers, but for those that their share of the budget cut short."""
+        """Return the results of workers, but for those that their part of the budget cut short."""
         import cloudpickle
         import joblib
 
         limits = self._left(len(self.disturbances))
         try:
             tasks = [
-                cloudpickle.dumps((disturbance, values, leads[key], depth, limits))
+                cloudpickle.dumps((disturbance, values, warm_starts[key], depth, limits))
                 for key, disturbance in self.disturbances.items()
             ]
         except Exception as error:
@@ -214,10 +223,10 @@ class Margins:
             self.add(result.counts, result.timings)
         return {key: it for key, it in found.items() if it.status is not Status.BUDGET}
 
-    def _left(self, shares: int) -> dict[str, Any]:
+    def _left(self, searches: int) -> dict[str, Any]:
         """Return the limits of each of so many searches at once, or raise if nothing is left."""
         runs, seconds = self._limits.max_simulations, self._limits.time_limit
-        runs = None if runs is None else (runs - self.counts.simulations) // shares
+        runs = None if runs is None else (runs - self.counts.simulations) // searches
         seconds = None if seconds is None else seconds - self.timings.total
         if any(it is not None and it <= 0 for it in (runs, seconds)):
             raise self._spent()
@@ -235,10 +244,10 @@ def _search_packed(task: bytes, parent: int, deadline: float | None) -> Result:
 
     if parent == os.getppid():
         exit_with(parent)
-    disturbance, values, leads, depth, limits = cloudpickle.loads(task)
+    disturbance, values, warm_starts, depth, limits = cloudpickle.loads(task)
     if deadline is not None:  # the task may have waited for its worker
         limits["time_limit"] = max(deadline - time.time(), np.finfo(float).tiny)
-    found: Result = disturbance.search(values, leads, depth, **limits)
+    found: Result = disturbance.search(values, warm_starts, depth, **limits)
     return found
 
 
@@ -246,6 +255,6 @@ def _distinct(pieces: list[Piece]) -> list[Piece]:
     """Drop each piece that resembles an earlier one."""
     kept: list[Piece] = []
     for piece in pieces:
-        if not any(other.resembles(piece) for other in kept):
+        if not any(other.is_same_point(piece) for other in kept):
             kept.append(piece)
     return kept

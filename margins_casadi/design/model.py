@@ -5,8 +5,8 @@ wanted, and the cost and each constraint in units of their own slopes.
 
 References
 ----------
-K. C. Kiwiel, Methods of Descent for Nondifferentiable Optimization, 1985: how a linearisation from
-elsewhere is used where the function is not convex.
+K. C. Kiwiel, Methods of Descent for Nondifferentiable Optimization, 1985: the subgradient
+locality measure, for a function that is not convex.
 R. Fletcher, Practical Methods of Optimization, 1987, section 14.4: the second-order correction.
 """
 
@@ -22,32 +22,21 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import QPError
 from margins_casadi.boundary.space import unit
-from margins_casadi.design.margins import Edge, Evaluation, Piece
+from margins_casadi.design.margins import Cut, Evaluation, Piece
 from margins_casadi.design.qp import Program, Rows, Solution, Solver
 from margins_casadi.design.statement import Statement
+from margins_casadi.numerics.qp import ON_BOUND
 
-# A piece from elsewhere stands off by at least this share of its squared distance from here.
-_LOCALITY = 0.1
-# A step goes at most this share of the way to an edge.
-_TO_EDGE = 0.7
-# The user's constraints hold if a step of the first length would mend them. Corrections aim at the
-# second, and there are at most so many.
-_FEASIBLE, _EXACT, _MOST_CORRECTIONS = 1e-7, 1e-11, 30
-# A step towards those constraints keeps this share of the margin, and has that little curvature.
-_KEPT, _SLIGHT = 0.2, 1e-2
-# A shortfall of the margin weighs this many times its multiplier, which makes the penalty exact.
-_PENALTY = 2.0
-
-# What a step is for: the first of these that is not yet as it should be.
+# What a step is for, in order of priority.
 Goal = Literal["constraints", "margin", "cost"]
 
 
 @dataclass(frozen=True)
 class Step:
-    """A proposed move to `values`, with its scaled `length`, and the merit that it should `gain`.
+    """A proposed move to `values`, with its scaled `length` and the predicted `gain` in merit.
 
-    The merit counts a relative shortfall of the margin `penalty` times. `weights` are the
-    multipliers of the pieces that hold it. It `is_feasible` unless it would break the constraints.
+    The merit adds `penalty` times the margin's relative deficit. `weights` are the multipliers of
+    the active pieces. It `is_feasible` unless it would break the user's constraints.
     """
 
     goal: Goal
@@ -60,55 +49,91 @@ class Step:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setting:
-    """What the models of one design share."""
+class Settings:
+    """A design problem, and the tuning of its SQP. Lengths are in the variables' scales.
+
+    Attributes
+    ----------
+    statement, solver, tol
+        The problem, the solver of its QPs, and the relative accuracy of a margin.
+    initial_radius : float
+        The trust region's first radius. Its greatest is 1.
+    initial_curvature : float
+        The margin's first curvature over its slope. A large one can end the design on a ridge.
+    accept_ratio, expand_ratio : float
+        The ratios of actual to predicted gain at which a step is accepted, and the radius grows.
+    locality : float
+        A piece or a cut from a distance d is inactive here by at least ``locality * d**2``.
+    fraction_to_boundary : float
+        How much of the way to a cut, or to a margin of zero, one step may go.
+    feasibility_tol : float
+        The user's constraints hold if a step of this length would satisfy them.
+    max_corrections : int
+        The most second-order corrections of one step. They cost a QP each, and no runs.
+    max_refutations : int
+        After more checks than this have found a nearer boundary, every search is a full one.
+    max_growth : float
+        A variable that has grown by this factor is unbounded.
+    """
 
     statement: Statement
     solver: Solver
     tol: float
+    initial_radius: float = 0.25
+    initial_curvature: float = 0.1
+    accept_ratio: float = 0.1
+    expand_ratio: float = 0.6
+    locality: float = 0.1
+    fraction_to_boundary: float = 0.7
+    feasibility_tol: float = 1e-7
+    max_corrections: int = 30
+    max_refutations: int = 2
+    max_growth: float = 1e6
 
 
 class LocalModel:
     """The design problem near `here`, from its pieces and from a bundle of `others`.
 
-    `curvature` estimates that of the margin, reversed, in the variables' own units. Steps keep
-    away from the `edges`.
+    `curvature` estimates the Hessian of minus the margin, in the variables' own units. Steps
+    stay inside the `cuts`.
     """
 
     def __init__(
         self,
-        setting: Setting,
+        settings: Settings,
         here: Evaluation,
         others: Sequence[Piece],
-        edges: Sequence[Edge],
+        cuts: Sequence[Cut],
         scales: Array,
         curvature: Array,
     ) -> None:
-        self._statement = statement = setting.statement
-        self._solver, self._tol = setting.solver, setting.tol
-        self._here, self._scales, self._edges = here, scales, list(edges)
+        self._statement = statement = settings.statement
+        self._settings, self._solver, self._tol = settings, settings.solver, settings.tol
+        self._here, self._scales, self._cuts = here, scales, list(cuts)
         self._unit = statement.at_least or (here.margin if here.pieces else 1.0)
         # A little more is aimed at, since each margin is only found to within tol.
-        self._target = self._unit * (1 + setting.tol if statement.at_least else 1)
+        self._target = self._unit * (1 + settings.tol if statement.at_least else 1)
         self._curvature = curvature * np.outer(scales, scales) / self._unit
         self._pieces = [*here.pieces, *others]
-        margins = np.array([it.margin for it in here.pieces] + list(map(self._carried, others)))
+        margins = np.array([it.margin for it in here.pieces] + list(map(self._downshifted, others)))
         slopes = np.reshape([it.gradient for it in self._pieces], (-1, scales.size)) * scales
-        self._shortfalls = Rows((self._target - margins) / self._unit, -slopes / self._unit)
+        self._deficits = Rows((self._target - margins) / self._unit, -slopes / self._unit)
 
-        slopes = np.reshape([unit(it.normal * scales) for it in edges], (-1, scales.size))
-        apart = np.reshape([it.values - here.values for it in edges], slopes.shape) / scales
-        # The edge may curve away, so one that was seen far off must not be what stops the design.
-        gaps = np.maximum((slopes * apart).sum(axis=1), _LOCALITY * (apart**2).sum(axis=1))
-        self._approaches = Rows(-_TO_EDGE * gaps, slopes)
+        slopes = np.reshape([unit(it.normal * scales) for it in cuts], (-1, scales.size))
+        apart = np.reshape([it.values - here.values for it in cuts], slopes.shape) / scales
+        # The set that recovers need not be convex, so a distant cut must not stop the design.
+        gaps = np.maximum((slopes * apart).sum(axis=1), settings.locality * (apart**2).sum(axis=1))
+        self._cut_rows = Rows(-settings.fraction_to_boundary * gaps, slopes)
 
         slopes = statement.constraints.slopes(here.values) * scales
         self._row_units = np.where(slopes.any(axis=1), np.linalg.norm(slopes, axis=1), 1.0)
         self._constraints = Rows(self._violations(here.values), slopes / self._row_units[:, None])
+        # Constraints that hold but for rounding must not make a program infeasible.
+        self._relaxed_constraints = self._constraints.shifted(-self._constraints.values.clip(0))
         self._cost_unit = self._size_of_cost() if statement.at_least else 1.0
 
-    def _carried(self, piece: Piece) -> float:
-        """Return the margin here of a piece from elsewhere, which is never below the true one.
+    def _downshifted(self, piece: Piece) -> float:
+        """Return the value here of a piece from elsewhere: the margin plus its locality measure.
 
         It may be of a face that hides behind a nearer one, and that no search from here can see.
         """
@@ -116,7 +141,7 @@ class LocalModel:
         # A disturbance with no boundary here has all that is wanted.
         margin = margin if margin < np.inf else self._target
         apart = (values - piece.values) / self._scales
-        least = _LOCALITY * self._unit * float(apart @ apart)
+        least = self._settings.locality * self._unit * float(apart @ apart)
         return margin + max(abs(piece.at(values) - margin), least)
 
     def _violations(self, values: Array) -> Array:
@@ -135,75 +160,73 @@ class LocalModel:
     @property
     def meets_constraints(self) -> bool:
         """Whether the user's constraints hold here."""
-        return bool(self._constraints.values.max(initial=0) <= _FEASIBLE)
+        return bool(self._constraints.values.max(initial=0) <= self._settings.feasibility_tol)
 
     def merit(self, step: Step, design: Evaluation) -> float:
         """Return what a step is judged by. Less is better."""
         if step.goal == "constraints":
             return float(self._violations(design.values).max(initial=0))
-        shortfall = (self._target - design.margin) / self._unit
-        shortfall = max(shortfall, 0.0) if self._statement.at_least else shortfall
+        deficit = (self._target - design.margin) / self._unit
+        deficit = max(deficit, 0.0) if self._statement.at_least else deficit
         if step.goal == "margin":
-            return shortfall
-        return self._statement.cost_at(design.values) / self._cost_unit + step.penalty * shortfall
+            return deficit
+        return self._statement.cost_at(design.values) / self._cost_unit + step.penalty * deficit
 
     def step(self, radius: float) -> Step:
         """Return the best step of at most `radius` in each variable, for the first open goal."""
         if not self.meets_constraints:
-            return self._towards_constraints(radius)
+            return self._restoration_step(radius)
         program = self._program("margin", radius)
         if self._statement.at_least is None:
-            return self._refined("margin", program)
-        if self._shortfalls.values.max(initial=0) > 0:
+            return self._solve("margin", program)
+        if self._deficits.values.max(initial=0) > 0:
             step = self._solver.solve(program).step
-            if self._shortfalls.worst(step) > _EXACT + _FEASIBLE * radius:
-                return self._refined("margin", program)
+            if self._deficits.worst(step) > self._settings.feasibility_tol * radius:
+                return self._solve("margin", program)
             # That step shows that the next program has a solution, but for the plugin's error.
-            program = self._program("cost", radius, max(self._shortfalls.worst(step), 0.0))
+            program = self._program("cost", radius, max(self._deficits.worst(step), 0.0))
         else:
             program = self._program("cost", radius)
-        return self._refined("cost", program)
+        return self._solve("cost", program)
 
     def is_stationary(self, step: Step) -> bool:
         """Say whether neither a step, nor one with unit curvature and radius, gains more than tol.
 
-        The second cannot be fooled by a small radius, or by a curvature that a kink has inflated.
+        A step alone also gains little if the radius is small, or a kink has inflated the curvature.
         """
         negligible = self._tol * max(step.penalty, 1.0)
         if step.goal == "constraints":
             negligible = self._tol * min(self._constraints.values.max(), 1.0)
         if step.gain > negligible:
             return False
-        slack = max(self._shortfalls.values.max(initial=0), 0.0)
+        slack = max(self._deficits.values.max(initial=0), 0.0)
         program = replace(self._program(step.goal, 1.0, slack), hessian=np.eye(self._scales.size))
         found = self._solver.solve(program).step
         return program.objective(0 * found) - program.objective(found) <= negligible
 
-    def edges_at(self, step: Step) -> list[Edge]:
-        """Return the edges that have cut a step short."""
-        rows, taken = self._approaches, (step.values - self._here.values) / self._scales
-        is_held = rows.slopes @ taken >= -(1 - self._tol) * rows.values
-        return list(compress(self._edges, is_held))
+    def active_cuts(self, step: Step) -> list[Cut]:
+        """Return the cuts that limit a step."""
+        rows, taken = self._cut_rows, (step.values - self._here.values) / self._scales
+        is_active = rows.slopes @ taken >= -(1 - self._tol) * rows.values
+        return list(compress(self._cuts, is_active))
 
     def _program(self, goal: Goal, radius: float, slack: float = 0.0) -> Program:
         """Return a goal's program, in which the margins may fall short by some `slack`."""
         statement, values, size = self._statement, self._here.values, self._scales.size
         none, zero = Rows(np.zeros(0), np.zeros((0, size))), Rows(np.zeros(1), np.zeros((1, size)))
-        # Constraints that hold but for rounding must not make the program infeasible.
-        kept = self._constraints.shifted(-np.maximum(self._constraints.values, 0))
-        kept = self._approaches + kept
-        gradient, hessian, soft, hard = np.zeros(size), self._curvature, self._shortfalls, kept
+        kept = self._cut_rows + self._relaxed_constraints
+        gradient, hessian, soft, hard = np.zeros(size), self._curvature, self._deficits, kept
         if goal == "constraints":
-            least = _KEPT * min(self._here.margin, self._target)
-            hessian, soft = _SLIGHT * np.eye(size), self._constraints + zero
-            hard = self._shortfalls.shifted((least - self._target) / self._unit)
-            hard += self._approaches
+            least = (1 - self._settings.fraction_to_boundary) * min(self._here.margin, self._target)
+            hessian, soft = 0 * hessian, self._constraints + zero
+            hard = self._deficits.shifted((least - self._target) / self._unit)
+            hard += self._cut_rows
         elif goal == "cost":
             gradient = statement.cost.slopes(values)[0] * self._scales / self._cost_unit
-            soft, hard = none, self._shortfalls.shifted(-slack) + kept
+            soft, hard = none, self._deficits.shifted(-slack) + kept
             hessian = self._hessian(goal, 0.0, np.zeros(self._row_units.size))
         elif statement.at_least:
-            soft = self._shortfalls + zero
+            soft = self._deficits + zero
         return Program(
             gradient=gradient,
             hessian=hessian,
@@ -229,7 +252,7 @@ class LocalModel:
         first = solution.hard.size - self._row_units.size
         return of_pieces[: len(self._pieces)], solution.hard[first:]
 
-    def _refined(self, goal: Goal, program: Program) -> Step:
+    def _solve(self, goal: Goal, program: Program) -> Step:
         """Solve a program, again with the curvature that its multipliers give, and correct it."""
         weights, others = self._multipliers(goal, solution := self._solver.solve(program))
         if goal == "cost" or others.any():
@@ -239,39 +262,42 @@ class LocalModel:
         gain = program.objective(0 * solution.step) - program.objective(solution.step)
         penalty = 1.0
         if goal == "cost":
-            # With no multiplier yet, guess the one that the steepest piece would have.
-            guess = 1 / np.abs(self._shortfalls.slopes).max(initial=1.0)
-            penalty = max(_PENALTY * weights.sum(), guess)
-            gain += penalty * self._shortfalls.values.max(initial=0)
-        step, violation = self._corrected(program, solution.step)
-        held = {
+            # An exact penalty exceeds the multipliers' sum. If that is zero, use the multiplier
+            # that the steepest piece would have.
+            guess = 1 / np.abs(self._deficits.slopes).max(initial=1.0)
+            penalty = max(2 * weights.sum(), guess)
+            gain += penalty * self._deficits.values.max(initial=0)
+        step, is_feasible = self._corrected(program, solution.step)
+        active = {
             piece: it for piece, it in zip(self._pieces, weights, strict=True) if it > self._tol
         }
         length = float(np.abs(step).max())
-        return Step(goal, self._values(step), length, gain, penalty, held, violation <= _FEASIBLE)
+        return Step(goal, self._values(step), length, gain, penalty, active, is_feasible)
 
-    def _corrected(self, program: Program, step: Array) -> tuple[Array, float]:
-        """Bend a step to the user's constraints, which cost no runs. Also return its violation."""
-        rows, allowed = self._constraints, np.maximum(self._constraints.values, 0)
+    def _corrected(self, program: Program, step: Array) -> tuple[Array, bool]:
+        """Return a step after second-order corrections, and whether it meets the constraints."""
+        rows = self._relaxed_constraints
 
         def violation(step: Array) -> float:
             return float(np.max(self._violations(self._values(step)), initial=0))
 
-        for _ in range(_MOST_CORRECTIONS):
-            if not allowed.max(initial=0) + _EXACT < violation(step) < np.inf:
+        for _ in range(self._settings.max_corrections):
+            if not ON_BOUND < violation(step) < np.inf:
                 break
             missed = self._violations(self._values(step)) - rows.values - rows.slopes @ step
             shift = np.pad(missed, (program.hard.values.size - missed.size, 0))
             try:
-                bent = self._solver.solve(replace(program, hard=program.hard.shifted(shift))).step
+                corrected = self._solver.solve(
+                    replace(program, hard=program.hard.shifted(shift))
+                ).step
             except QPError:
                 break  # the shifted rows may have no solution, and then a shorter step must do
-            if not violation(bent) < violation(step):
+            if not violation(corrected) < violation(step):
                 break
-            step = bent
-        return step, violation(step)
+            step = corrected
+        return step, violation(step) <= self._settings.feasibility_tol
 
-    def _towards_constraints(self, radius: float) -> Step:
+    def _restoration_step(self, radius: float) -> Step:
         program = self._program("constraints", radius)
         step = self._solver.solve(program).step
         gain = program.objective(0 * step) - program.objective(step)

@@ -16,7 +16,7 @@ from margins_casadi.boundary.failure import SearchError
 from margins_casadi.boundary.progress import Reporter
 from margins_casadi.design.disturbance import Disturbance
 from margins_casadi.design.margins import Evaluation, Margins, is_lost
-from margins_casadi.design.model import Setting
+from margins_casadi.design.model import Settings
 from margins_casadi.design.qp import Solver
 from margins_casadi.design.sqp import DesignSQP
 from margins_casadi.design.statement import Statement
@@ -73,7 +73,7 @@ def optimize_design(
         Takes the same vector, and returns expressions that must be at most 0. The start need not
         meet them.
     jobs : int, default 1
-        The number of worker processes, or -1 for one a core. They share the disturbances, or the
+        The number of worker processes, or -1 for one a core. They divide the disturbances, or the
         starts if there is only one.
     progress : bool or callable, optional
         True shows a bar. A function is called with each entry of the design's ``history``.
@@ -131,7 +131,7 @@ class _Designer:
         self._margins = Margins(disturbances, limits, jobs, self._reporter)
         plugin = self._plugin(chosen["qp"], chosen["qp_options"])
         solver = Solver(plugin, chosen["qp_options"] or {}, self._margins.add)
-        self._setting = Setting(statement=statement, solver=solver, tol=limits.tol)
+        self._sqp_settings = Settings(statement=statement, solver=solver, tol=limits.tol)
         self._settings = next(iter(disturbances.values())).settings | {
             "qp": plugin,
             "qp_options": chosen["qp_options"],
@@ -160,7 +160,7 @@ class _Designer:
                     start = self._margins.at(self._statement.start, "asked")
                     self._require_start(start)
                     self._record(start)
-                    sqp = DesignSQP(self._setting, self._margins, start, self._record)
+                    sqp = DesignSQP(self._sqp_settings, self._margins, start, self._record)
                     sqp.run(self._limits.max_iterations)
             except SearchError as error:
                 status, message = error.status, error.message
@@ -175,10 +175,10 @@ class _Designer:
         if (failure := start.failure) is None:
             return
         if any(map(is_lost, start.results.values())):
-            lead = "a design must start where every disturbance is survived, but"
+            context = "a design must start where every disturbance is survived, but"
         else:
-            lead = "the search at the design's start failed:"
-        raise SearchError(failure.status, f"{lead} {failure.message}")
+            context = "the search at the design's start failed:"
+        raise SearchError(failure.status, f"{context} {failure.message}")
 
     def _record(self, iterate: Evaluation) -> None:
         """Add an iterate to the history, in place of an earlier search of the same values."""
@@ -196,11 +196,11 @@ class _Designer:
             self._tell(entry)
 
     def _answer(self, status: Status, message: str, last: Evaluation | None) -> Design:
-        # Searches that only followed their leads are not shown, since they may be too large.
+        # Local searches are not shown, since their margins may be too large.
         is_shown = last is not None and (last.is_full or last.failure is not None)
         results: dict[Hashable, Any] = last.results if last and is_shown else {}
         notes = [*self._notes, *(note for result in results.values() for note in result.notes)]
-        if rescued := self._setting.solver.rescued:
+        if rescued := self._sqp_settings.solver.rescued:
             plugin = self._settings["qp"]
             notes.append(f"qpOASES solved {rescued} of the design's QPs, which {plugin} got wrong")
         values = self._history[-1].values if self._history else None

@@ -1,8 +1,11 @@
-"""The trust-region SQP of a design. docs/design.md gives its steps."""
+"""The trust-region SQP of a design, with a bundle of earlier linearisations.
+
+Trials get only local searches, from the known closest points. The answer is checked by a full one.
+docs/design.md lists the steps, and `Settings` the tuning.
+"""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -10,65 +13,45 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import SearchError
 from margins_casadi.design.disturbance import Depth
-from margins_casadi.design.margins import Edge, Evaluation, Margins, Piece, is_lost
-from margins_casadi.design.model import LocalModel, Setting, Step
+from margins_casadi.design.margins import Cut, Evaluation, Margins, Piece, is_lost
+from margins_casadi.design.model import LocalModel, Settings, Step
 from margins_casadi.methods.sqp import damped_bfgs
 from margins_casadi.results import Status
 
-# The trust region, in units of the variables' scales: its first radius, and its greatest.
-_FIRST_RADIUS, _MOST_RADIUS = 0.25, 1.0
-# A step is taken if it gains this share of what was foreseen, and the radius grows at that share.
-_ACCEPTED, _GOOD = 0.1, 0.6
-# After a trial with no margin, the radius is this share of its step: with an edge, and without.
-_AFTER_EDGE, _AFTER_FAILURE = 0.8, 1 / 3
-# The first curvature of the margin is this share of its slope, so the radius limits the first step.
-_FIRST_CURVATURE = 0.1
-# As multiples of tol: a shorter step is not worth taking, and a shorter one shows no curvature.
-_LEAST_STEP, _LEAST_SECANT = 3.0, 10.0
-# Of steps that gain less than the noise, this many polish an answer, and that many are a jam.
-_POLISHING, _MOST_IDLE = 2, 10
-# Once more checks than this have found a nearer boundary, every search is a full one.
-_MOST_REFUTED = 2
-# So it is after an answer with less margin than an earlier design, by this many tol.
-_LOST = 3.0
-# A variable that has grown by this factor has no limit.
-_UNBOUNDED = 1e6
-# The bundle keeps this many pieces for each variable and each disturbance.
-_BUNDLE = 8
-
 
 class DesignSQP:
-    """Improves a design from its first evaluation. `accepted` hears of each iterate."""
+    """Improves a design from its first evaluation. `accepted` is called with each iterate."""
 
     def __init__(
         self,
-        setting: Setting,
+        settings: Settings,
         margins: Margins,
         start: Evaluation,
         accepted: Callable[[Evaluation], None],
     ) -> None:
-        self._setting, self._statement, self._tol = setting, setting.statement, setting.tol
+        self._settings, self._statement, self._tol = settings, settings.statement, settings.tol
         self._margins, self._accepted, self.here = margins, accepted, start
-        self._first_scales = scales = _scales(setting, margins, start)
+        self._first_scales = scales = _scales(settings, margins, start)
         slope = max((np.abs(it.gradient * scales).max() for it in start.pieces), default=0.0)
         slope = slope or self._statement.at_least or start.margin
-        self._curvature = np.diag(_FIRST_CURVATURE * slope / scales**2)
-        self._bundle = deque[Piece](maxlen=_BUNDLE * (scales.size + len(start.results)))
-        self._edges = deque[Edge](maxlen=self._bundle.maxlen)
+        self._curvature = np.diag(settings.initial_curvature * slope / scales**2)
+        self._bundle: list[Piece] = []
+        self._cuts: list[Cut] = []
         self.notes: list[str] = []
-        self._radius, self._idle = _FIRST_RADIUS, 0
+        # Whether the last step's predicted gain was below the noise of the searches.
+        self._radius, self._was_idle = settings.initial_radius, False
         self._depth: Depth = "local"
-        self._obstacle: SearchError | None = None
+        self._last_failure: SearchError | None = None
         # The iterates that have had a full search, and how many of those found a nearer boundary.
-        self._checked, self._refuted = [start] if start.is_full else [], 0
-        self._trusts_leads = True
+        self._checked, self._refutations = [start] if start.is_full else [], 0
+        self._is_local = True
 
     def run(self, max_iterations: int) -> None:
         """Iterate until `here` is the answer and has had a full search, or raise."""
         for _ in range(max_iterations):
             self._require_bounded()
             model = LocalModel(
-                self._setting, self.here, self._bundle, self._edges, self._scales, self._curvature
+                self._settings, self.here, self._bundle, self._cuts, self._scales, self._curvature
             )
             step = model.step(self._radius)
             is_stationary = model.is_stationary(step)
@@ -76,10 +59,10 @@ class DesignSQP:
                 self._try(model, step)
             elif not (self.here.is_full or self._is_confirmed()):
                 continue
-            elif self._has_lost_ground:
-                self._distrust_leads()
+            elif self._is_worse_than_checked:
+                self._restart_with_full_searches()
             else:
-                self._note_edges(model.edges_at(step))
+                self._note_cuts(model.active_cuts(step))
                 self._require_answer(model, is_stationary)
                 return
         raise SearchError(
@@ -99,71 +82,71 @@ class DesignSQP:
         return self.here.margin >= (self._statement.at_least or 0.0)
 
     def _has_ended(self, step: Step, is_stationary: bool) -> bool:
-        if self._radius < self._tol or self._idle >= _MOST_IDLE or not step.length:
+        if self._radius < self._tol or not step.length:
             return True
         if step.goal == "cost" and not self._has_margin:
             return False
-        is_polished = step.length <= _LEAST_STEP * self._tol or self._idle >= _POLISHING
-        return is_stationary and is_polished
+        return is_stationary and (step.length <= self._tol or self._was_idle)
 
     def _try(self, model: LocalModel, step: Step) -> None:
-        """Take a step if it gains, and learn from it either way."""
+        """Accept or reject a step, and update the radius, the bundle and the curvature."""
         statement, here = self._statement, self.here
         functions = (statement.cost, statement.constraints)
         if not step.is_feasible or not all(it.is_defined(step.values) for it in functions):
             self._radius = step.length / 2
             return
-        trial = self._margins.at(step.values, self._depth if self._trusts_leads else "full", here)
-        self._depth, self._obstacle = "local", trial.failure
-        if self._obstacle is not None:
-            self._avoid(step, trial)
+        trial = self._margins.at(step.values, self._depth if self._is_local else "full", here)
+        self._depth, self._last_failure = "local", trial.failure
+        if self._last_failure is not None:
+            self._reject_failed(step, trial)
             return
-        self._learn(step, trial)
+        self._update_curvature(step, trial)
         noise = self._tol * step.penalty
         gain = model.merit(step, here) - model.merit(step, trial)
-        self._idle = self._idle + 1 if step.gain <= noise else 0
-        if gain + noise >= _ACCEPTED * step.gain:
-            if gain + noise >= _GOOD * step.gain:
-                self._radius = min(max(self._radius, 2 * step.length), _MOST_RADIUS)
+        self._was_idle = step.gain <= noise
+        if gain + noise >= self._settings.accept_ratio * step.gain:
+            if gain + noise >= self._settings.expand_ratio * step.gain:
+                self._radius = min(max(self._radius, 2 * step.length), 1.0)
             self._bundle += here.pieces
             self.here = trial
             self._accepted(trial)
         else:
             self._bundle += trial.pieces
             self._radius = step.length / 2
-            if any(map(self._belies, trial.pieces)):
+            if any(map(self._violates_cut, trial.pieces)):
                 self._search_again("full" if here.is_full else "local")
 
-    def _avoid(self, step: Step, trial: Evaluation) -> None:
+    def _reject_failed(self, step: Step, trial: Evaluation) -> None:
         """Keep later steps from a trial that was lost, or whose search failed."""
         lost = {key for key, result in trial.results.items() if is_lost(result)}
-        # A first loss that no piece foresaw is a sign of another boundary, so look for that next.
-        self._depth = "full" if lost - {it.key for it in self._edges} else "local"
-        edges = self._margins.edges(self.here, trial, self._scales)
-        self._edges += edges
-        self._radius = step.length * (_AFTER_EDGE if edges else _AFTER_FAILURE)
+        # A first loss that no piece predicted suggests another boundary, so search in full next.
+        self._depth = "full" if lost - {it.key for it in self._cuts} else "local"
+        cuts = self._margins.cuts(self.here, trial, self._scales)
+        self._cuts += cuts
+        # A new cut excludes the trial by itself, so the radius need not shrink.
+        self._radius = step.length if cuts else step.length / 2
 
-    def _note_edges(self, edges: list[Edge]) -> None:
-        for key in dict.fromkeys(edge.key for edge in edges):
+    def _note_cuts(self, cuts: list[Cut]) -> None:
+        for key in dict.fromkeys(cut.key for cut in cuts):
             what = repr(key) if len(self.here.results) > 1 else "the disturbance"
             self.notes.append(
                 f"the design is at the edge of the values at which {what} is survived at all, "
                 "which the margin does not show: add the variables to vary=, or bound them"
             )
 
-    def _belies(self, piece: Piece) -> bool:
-        """Say whether a piece is new, and foretells less margin here than was found."""
+    def _violates_cut(self, piece: Piece) -> bool:
+        """Say whether a piece is new, and its linearisation here is below the margin found."""
         here = self.here
-        is_new = not any(piece.resembles(known) for known in here.pieces)
+        is_new = not any(piece.is_same_point(known) for known in here.pieces)
         return is_new and piece.at(here.values) < (1 - self._tol) * here.margin_of(piece.key)
 
-    def _learn(self, step: Step, trial: Evaluation) -> None:
-        """Update the curvature from the pieces that held a step, and that the trial has too."""
+    def _update_curvature(self, step: Step, trial: Evaluation) -> None:
+        """Make a BFGS update from the active pieces' gradients, weighted by their multipliers."""
         scales, change, total = self._scales, np.zeros(trial.values.size), 0.0
         for old, weight in step.weights.items():
-            if old in self.here.pieces and (new := _successor(old, step, trial)) is not None:
+            if old in self.here.pieces and (new := _continuation(old, step, trial)) is not None:
                 change, total = change + weight * (old.gradient - new.gradient), total + weight
-        if total and step.length >= _LEAST_SECANT * self._tol:
+        if total and step.length > self._tol:
             moved, both = (trial.values - self.here.values) / scales, np.outer(scales, scales)
             updated = damped_bfgs(self._curvature * both, moved, change * scales / total)
             self._curvature = updated / both
@@ -180,29 +163,29 @@ class DesignSQP:
         had_margin = before.margin >= (self._statement.at_least or 0.0)
         if not nearer and self._has_margin == had_margin:
             return True
-        self._radius, self._idle = _FIRST_RADIUS, 0
-        self._refuted += 1
+        self._radius, self._was_idle = self._settings.initial_radius, False
+        self._refutations += 1
         self._checked.append(self.here)
-        if self._refuted > _MOST_REFUTED:
-            self._distrust_leads()
+        if self._refutations > self._settings.max_refutations:
+            self._restart_with_full_searches()
         return False
 
-    def _worth(self, design: Evaluation) -> float:
+    def _useful_margin(self, design: Evaluation) -> float:
         """Return as much of a design's margin as is wanted; none if it breaks a constraint."""
         if design is not self.here and (self._statement.constraints(design.values) > 0).any():
             return 0.0
         return min(design.margin, self._statement.at_least or np.inf)
 
     @property
-    def _has_lost_ground(self) -> bool:
-        """Whether searches that only followed their leads have led from a better design to here."""
-        best = max(map(self._worth, self._checked), default=0.0)
-        return self._trusts_leads and self._worth(self.here) < (1 - _LOST * self._tol) * best
+    def _is_worse_than_checked(self) -> bool:
+        """Whether local searches led here from a better design. Both margins may err by tol."""
+        best = max(map(self._useful_margin, self._checked), default=0.0)
+        return self._is_local and self._useful_margin(self.here) < (1 - 2 * self._tol) * best
 
-    def _distrust_leads(self) -> None:
+    def _restart_with_full_searches(self) -> None:
         """Go back to the best design that was checked, and check every trial from now on."""
-        self.here = max(reversed(self._checked), key=self._worth)
-        self._trusts_leads, self._radius, self._idle = False, _FIRST_RADIUS, 0
+        self.here = max(reversed(self._checked), key=self._useful_margin)
+        self._is_local, self._radius, self._was_idle = False, self._settings.initial_radius, False
         self._accepted(self.here)
 
     def _search_again(self, depth: Depth) -> None:
@@ -226,7 +209,7 @@ class DesignSQP:
                     "maximise: widen the problem's bounds, or give a cost and at_least",
                 )
         growth = self._scales / self._first_scales
-        if growth.max() > _UNBOUNDED:
+        if growth.max() > self._settings.max_growth:
             name = self._statement.names[int(np.argmax(growth))]
             raise SearchError(
                 Status.UNBOUNDED, f"the design improves without end as {name} moves: give bounds="
@@ -247,7 +230,11 @@ class DesignSQP:
                 f"is {margin:.6g}; lower it, or loosen the bounds or the constraints",
             )
         if not is_stationary:
-            why = f"just beyond, {self._obstacle.message}" if self._obstacle else "the margin jumps"
+            why = (
+                f"just beyond, {self._last_failure.message}"
+                if self._last_failure
+                else "the margin jumps"
+            )
             raise SearchError(
                 Status.JAMMED,
                 f"the design is jammed at the margin {margin:.6g}, where its gradients promise "
@@ -255,9 +242,9 @@ class DesignSQP:
             )
 
 
-def _scales(setting: Setting, margins: Margins, start: Evaluation) -> Array:
+def _scales(settings: Settings, margins: Margins, start: Evaluation) -> Array:
     """Return a large change of each variable: its own size, or what would double a margin."""
-    statement = setting.statement
+    statement = settings.statement
     span, own = statement.upper - statement.lower, np.abs(start.values)
     margin = max(start.margin, statement.at_least or 0.0) if start.pieces else 0.0
     for disturbance in margins.disturbances.values():
@@ -272,8 +259,8 @@ def _scales(setting: Setting, margins: Margins, start: Evaluation) -> Array:
     return np.where(scales > 0, scales, 1.0)
 
 
-def _successor(old: Piece, step: Step, trial: Evaluation) -> Piece | None:
-    """Return the trial's piece that continues one which held the step, unless it is another's."""
+def _continuation(old: Piece, step: Step, trial: Evaluation) -> Piece | None:
+    """Return the trial's piece that continues an active one: each is the other's nearest."""
 
     def apart(one: Piece, other: Piece) -> float:
         assert one.result.gradient is not None and other.result.gradient is not None

@@ -80,7 +80,7 @@ class Statement:
         constraints: Any,
     ) -> None:
         self.problems = _named_problems(problems)
-        self.names = _shared_names(self.problems, variables)
+        self.names = _common_names(self.problems, variables)
         self.lower, self.upper = self._limits(bounds)
         self.notes: list[str] = []
         self.start = self._start()
@@ -155,7 +155,7 @@ def _named_problems(problems: Any) -> dict[Hashable, Problem]:
     return found
 
 
-def _shared_names(problems: Mapping[Hashable, Problem], variables: Any) -> tuple[str, ...]:
+def _common_names(problems: Mapping[Hashable, Problem], variables: Any) -> tuple[str, ...]:
     names = matching("variables", variables, next(iter(problems.values())).names)
     for key, problem in problems.items():
         if missing := [name for name in names if name not in problem.names]:

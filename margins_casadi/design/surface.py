@@ -12,20 +12,12 @@ from margins_casadi.boundary.progress import Progress
 from margins_casadi.design.disturbance import Depth, Disturbance
 from margins_casadi.results import Result
 
-# IPOPT relaxes each bound by 1e-8 of its size. A value within this share is taken as on it.
-_RELAXED = 1e-7
-# In roots of tol: an answer is expanded for at most this change in a variable, for its size, and a
-# gradient that differs by that share is another face's.
-_EXPANDED, _KINK = 0.3, 10.0
-# This many searches are remembered, more than a line search takes.
-_KEPT = 256
-
 
 @dataclass(eq=False)
 class _Sample:
     """One search. Its `gradient` is NaN if it has none, and its `hessian` waits to be asked for.
 
-    If an `earlier` sample foretold it, that one's expansion is given out in its place.
+    If an `earlier` sample predicted it, that one's expansion is given out in its place.
     """
 
     values: Array
@@ -48,18 +40,23 @@ class _Sample:
         bend = 0.0 if self.hessian is None else change @ self.hessian @ change / 2
         return self.result.margin + float(self.gradient @ change + bend)
 
-    def foretells(self, later: _Sample, tol: float) -> bool:
-        """Say whether a search close by found nothing but this one's expansion, and noise."""
-        sizes, margin = self.sizes, later.result.margin
-        is_near = (np.abs(later.values - self.values) <= _EXPANDED * tol**0.5 * sizes).all()
-        turn = np.abs(later.gradient - self.gradient) @ sizes
-        is_smooth = turn <= _KINK * tol**0.5 * (margin + np.abs(self.gradient) @ sizes)
-        is_alike = abs(self.margin_at(later.values) - margin) <= tol * margin
-        return bool(is_near and is_smooth and is_alike)
 
+class SmoothedMargin:
+    """The searches behind one margin function. All that it cannot give is NaN.
 
-class Surface:
-    """The searches behind one margin function. All that it cannot give is NaN."""
+    Attributes
+    ----------
+    bound_tol : float
+        A value this far outside a bound, relatively, is on it. IPOPT relaxes bounds by 1e-8.
+    max_curvature : float
+        A gradient that changes faster than this, in scaled variables, has crossed a kink.
+    memory : int
+        How many searches are kept, which is more than a line search takes.
+    """
+
+    bound_tol: float = 1e-7
+    max_curvature: float = 10.0
+    memory: int = 256
 
     def __init__(self, disturbance: Disturbance, jobs: int, progress: Progress) -> None:
         self.disturbance, self.jobs, self.progress = disturbance, jobs, progress
@@ -69,8 +66,8 @@ class Surface:
         lower, upper = problem.bounds or np.outer([-np.inf, np.inf], np.ones(problem.nominal.size))
         self._lower, self._upper = lower[positions], upper[positions]
         self._tol: float = disturbance.options["tol"]
-        self._samples = deque[_Sample](maxlen=_KEPT)
-        self._leads: list[Result] = []
+        self._samples = deque[_Sample](maxlen=self.memory)
+        self._warm_starts: list[Result] = []
 
     def margin(self, values: Array) -> float:
         """Return the margin."""
@@ -119,7 +116,7 @@ class Surface:
     def _near(self, values: Array) -> _Sample | None:
         """Search at these values, and return the sample that stands for them, if it converged."""
         self.result, within = None, np.clip(values, self._lower, self._upper)
-        slack = _RELAXED * np.maximum(np.abs(within), 1.0)
+        slack = self.bound_tol * np.maximum(np.abs(within), 1.0)
         if not np.isfinite(values).all() or (np.abs(values - within) > slack).any():
             return None
         sample = next((it for it in self._samples if np.array_equal(it.values, within)), None)
@@ -128,17 +125,29 @@ class Surface:
         return (sample.earlier or sample) if sample.result.converged else None
 
     def _new_sample(self, values: Array) -> _Sample:
-        found = self._search(values, self._leads, "asked")
-        self._leads = [found] if found.converged else self._leads
+        found = self._search(values, self._warm_starts, "asked")
+        self._warm_starts = [found] if found.converged else self._warm_starts
         sample = _Sample(values, found, self._gradient_of(found))
         own = (it for it in self._samples if it.earlier is None)
-        sample.earlier = next((it for it in own if it.foretells(sample, self._tol)), None)
+        sample.earlier = next((it for it in own if self._predicts(it, sample)), None)
         self._samples.append(sample)
         return sample
 
-    def _search(self, values: Array, leads: list[Result], depth: Depth) -> Result:
+    def _predicts(self, earlier: _Sample, later: _Sample) -> bool:
+        """Say whether a later search found only the Taylor expansion of an earlier one, and noise.
+
+        An expansion holds within the steps of its Hessian's differences, sqrt(tol) of the sizes.
+        """
+        sizes, margin, step = earlier.sizes, later.result.margin, self._tol**0.5
+        is_near = (np.abs(later.values - earlier.values) <= step * sizes).all()
+        turn = np.abs(later.gradient - earlier.gradient) @ sizes
+        is_smooth = turn <= self.max_curvature * step * (margin + np.abs(earlier.gradient) @ sizes)
+        is_alike = abs(earlier.margin_at(later.values) - margin) <= self._tol * margin
+        return bool(is_near and is_smooth and is_alike)
+
+    def _search(self, values: Array, warm_starts: list[Result], depth: Depth) -> Result:
         found = self.disturbance.search(
-            values, leads, depth, jobs=self.jobs, progress=self.progress
+            values, warm_starts, depth, jobs=self.jobs, progress=self.progress
         )
         self.simulations += found.counts.simulations
         return found

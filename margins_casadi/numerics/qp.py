@@ -100,7 +100,9 @@ class QuadraticProgram:
         slope, multipliers = self.hessian @ x + self.gradient, np.zeros(len(matrix))
         if (active := at_lower | at_upper).any():
             signs = np.where(at_lower, -np.inf, 0)[active], np.where(at_upper, np.inf, 0)[active]
-            multipliers[active] = lsq_linear(matrix[active].T, -slope, signs, method="bvls").x
+            # Nearly parallel rows make the fit flat, so SciPy's own tol would end it early.
+            fit = lsq_linear(matrix[active].T, -slope, signs, "bvls", float(np.finfo(float).eps))
+            multipliers[active] = fit.x
         residual = np.abs(slope + multipliers @ matrix).max() / max(1, np.abs(self.hessian).max())
         return float(max(residual / size, below.max(), above.max())), multipliers[: len(self.rows)]
 
