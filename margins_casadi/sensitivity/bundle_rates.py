@@ -1,4 +1,4 @@
-"""The right-hand sides that SUNDIALS evaluates for a state and all its sensitivities.
+"""The right-hand sides that SUNDIALS evaluates for a *bundle*: a state and its sensitivities.
 
 CasADi integrates ``nfwd`` directions beside the state with one factorisation for all. Its own
 forward mode would evaluate the equations again for each, and its adjoint would factorise the whole.
@@ -14,13 +14,13 @@ import casadi as ca
 
 from margins_casadi.flow.scaled import Scaled, guard_mix
 
-# The algebraic equations are multiplied by this, to make their adjoints negligible. IDAS has no
-# guess for those, and its line search for a start fails if they dominate its norm.
-_HEAVY = 2.0**20
-# That search also wants each step to shrink the residual, but the first wakes the state's adjoint,
-# which the Jacobian does not foresee. So an unused adjoint gets this rate, a residual that is
-# larger still and that the first step removes. It grows linearly, and so without error.
-_DECOY = 2.0**20
+# IDAS starts the adjoint by a line search on the residual's norm, with a Jacobian that omits the
+# coupling between directions. Two scalings by this factor make its first step reduce that norm:
+# - the algebraic equations are multiplied by it, so that their adjoints, which have no guess, are
+#   negligible;
+# - it is added to the rate of an unused adjoint, which gives a dominant residual that one step
+#   removes. That adjoint grows linearly, and so without integration error.
+_DOMINANT = 2.0**20
 
 Named = dict[str, Any]
 
@@ -67,32 +67,34 @@ def _with_forward(
     return ca.Function(name, inputs, function.call(inputs), ins, outs, options)
 
 
-def _with_decoy(backward: ca.Function) -> ca.Function:
-    """Return the backward equations with `_DECOY` added to the rate of the guard's adjoint."""
+def _with_offset(backward: ca.Function) -> ca.Function:
+    """Return the backward equations with `_DOMINANT` added to the last adjoint's rate."""
     inputs: Any = backward.sx_in() if backward.is_a("SXFunction") else backward.mx_in()
     by_x, by_z = backward.call(inputs)
-    outputs: Any = [by_x + _DECOY * ca.DM.eye(by_x.numel())[:, -1], by_z]
+    outputs: Any = [by_x + _DOMINANT * ca.DM.eye(by_x.numel())[:, -1], by_z]
     return ca.Function(backward.name(), inputs, outputs, backward.name_in(), backward.name_out())
 
 
 class BundleRates:
     """One system's scaled equations for `count` parameters, averaged over a `width`.
 
-    Each x ends with a guard, which stays zero; see `guard_mix`. Each p is (q, centre, scale).
+    Each p is (q, centre, scale). Each x ends with an error-control state, which stays zero. Its
+    adjoint is a combination of the gradient's quadratures, which have no error control otherwise.
     """
 
     def __init__(self, scaled: Scaled, count: int, width: float) -> None:
         system, kind = scaled.system, scaled.system.kind
         self._nx, self._size, self._nq, self._count = system.nx, scaled.size, system.nq, count
-        x, z, guard = kind.sym("x", system.nx), kind.sym("z", system.nz), kind.sym("guard")
+        x, z = kind.sym("x", system.nx), kind.sym("z", system.nz)
+        error_control = kind.sym("error_control")
         shift, centre, scale = (kind.sym(it, scaled.size) for it in ("dy", "centre", "scale"))
         q, y = kind.sym("q", system.nq), ca.vertcat(x, z)
         residual = ca.densify(scaled.residual(y, q, centre, scale, width, shift))
-        residual = residual * ca.DM([1.0] * system.nx + [_HEAVY] * system.nz)
+        residual = residual * ca.DM([1.0] * system.nx + [_DOMINANT] * system.nz)
         slopes = [residual, ca.jacobian(residual, ca.vertcat(shift, q))]
         residual, jacobian = ca.substitute(slopes, [shift], [kind.zeros(scaled.size)])
         p, (ode, alg) = ca.vertcat(q, centre, scale), self._parts(residual)
-        self.dae = {"x": ca.vertcat(x, guard), "z": z, "p": p, "ode": ode, "alg": alg}
+        self.dae = {"x": ca.vertcat(x, error_control), "z": z, "p": p, "ode": ode, "alg": alg}
         # (y, p) -> the equations, and their Jacobian in (y, q)
         self._linearised = ca.Function("linearised", [y, p], [residual, jacobian], {"cse": True})
         self._product = _product(jacobian.sparsity(), count)
@@ -107,10 +109,13 @@ class BundleRates:
         names = list("txzpu"), ["jac_ode_x", "jac_alg_x", "jac_ode_z", "jac_alg_z"]
         self._newton = ca.Function("jacF", inputs, blocks, *names, {"cse": True})
 
-    def _parts(self, columns: Any, guards: Any = None) -> list[Any]:
-        """Split columns over y into those over x, with the guards, and those over z."""
+    def _parts(self, columns: Any, error_control: Any = None) -> list[Any]:
+        """Split columns over y into those over x, with the error-control row, and those over z."""
         x, z = ca.vertsplit(columns, [0, self._nx, self._size])
-        return [ca.vertcat(x, ca.DM.zeros(1, x.size2()) if guards is None else guards), z]
+        return [
+            ca.vertcat(x, ca.DM.zeros(1, x.size2()) if error_control is None else error_control),
+            z,
+        ]
 
     def _joined(self, x: Any, z: Any) -> Any:
         return ca.vertcat(x[: self._nx, :], z)
@@ -168,7 +173,7 @@ class BundleRates:
             derivatives |= {"daeB": self._adjoint_rates, "quadB": self._integrands}
         functions = {name: plain.get_function(name) for name in derivatives}
         if adjoint and self._size > self._nx:
-            functions["daeB"] = _with_decoy(functions["daeB"])
+            functions["daeB"] = _with_offset(functions["daeB"])
         cache = {
             name: _with_forward(it, count, derivatives[name]) for name, it in functions.items()
         }

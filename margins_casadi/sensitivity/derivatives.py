@@ -15,15 +15,8 @@ from margins_casadi.sensitivity.variational import Variational
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
 
-# This gives derivatives to a few percent.
+# The tolerance that gives derivatives to a few percent.
 _ROUGH_RTOL = 1e-4
-# The weight of a parameter that has had no effect so far.
-_UNKNOWN_WEIGHT = 1e-3
-# An effect below this, of a change as large as the parameters, may be mere rounding: that of a
-# distant limit, say. No integrator could follow it to a tolerance of its own size.
-_NEGLIGIBLE = 1e-6
-# Where the sensitivities cannot be integrated, their weights were too small by one of these.
-_LOOSENINGS = (1.0, 1e3, 1e6)
 
 
 class DerivativeError(RuntimeError):
@@ -142,7 +135,7 @@ def _variationals(_: Simulator) -> dict[Stepper, Variational]:
 
 
 def weights_of(changes: Array, scale: Array) -> Array:
-    """Return how many `scale`s a unit of each parameter is worth, in the solver's mean square.
+    """Return each parameter's weight: the root mean square of its sensitivities over `scale`.
 
     The last two axes of `changes` are variable and parameter. Over any other, the greatest counts.
     """
@@ -151,7 +144,18 @@ def weights_of(changes: Array, scale: Array) -> Array:
 
 
 class Tangents:
-    """Repeats a phase's integrator calls with the variational equations. `dq` is dq/dp."""
+    """Repeats a phase's integrator calls with the variational equations. `dq` is dq/dp.
+
+    Each sensitivity's absolute tolerance is rtol times the state's scale times its `weights_of`.
+
+    Attributes
+    ----------
+    least_effect : float
+        The least weight, for a change as large as the parameters. A smaller sensitivity, such as
+        that to a distant limit, may be rounding error, which no integrator can follow.
+    """
+
+    least_effect: float = 1e-6
 
     def __init__(self, simulator: Simulator, replay: Replay, dq: Array) -> None:
         self._equations, self._replay, self._dq = simulator.kept(_variationals), replay, dq
@@ -194,9 +198,7 @@ class Tangents:
                 forcing = np.abs(pushes).max(axis=0)
             seen = np.maximum(seen, weights_of(path[-1], record.scale))
             pushed = weights_of(forcing[:nx], record.scale[:nx]) * segment.length / GRID
-            self._weights[j] = np.where(
-                seen + pushed > 0, np.maximum(seen, pushed), _UNKNOWN_WEIGHT
-            )
+            self._weights[j] = np.maximum(seen, pushed)
             bundle = np.c_[record.states[j][-1], path[-1][-1]]
             if segment.kept == GRID:
                 found = self.advance(j, bundle, start, segment.length)
@@ -210,7 +212,7 @@ class Tangents:
         return np.concatenate(path)
 
     def advance(self, segment: int, bundle: Array, start: float, length: float) -> Array:
-        """Return the bundles on a grid within a segment, from one at the time `start`."""
+        """Return the matrices [y, dy/dp] on a grid within a segment, from one at `start`."""
         replay, columns = self._replay, bundle.shape[1]
         law, frame = replay.law_of(segment, start), replay.frame(segment)
         if law.stepper not in self._equations:
@@ -223,11 +225,11 @@ class Tangents:
             smoothed=frame.smoothed,
             checked=frame.checked,
         )
-        weights = self._weights.get(
-            segment, np.maximum(weights_of(bundle[:, 1:], self._record.scale), _UNKNOWN_WEIGHT)
-        )
-        weights = np.maximum(weights, _NEGLIGIBLE / max(1.0, np.abs(replay.run.p).max()))
-        for factor in _LOOSENINGS:
+        weights = self._weights.get(segment, weights_of(bundle[:, 1:], self._record.scale))
+        weights = np.maximum(weights, self.least_effect / max(1.0, np.abs(replay.run.p).max()))
+        # Growth within the segment can put the absolute tolerance below the rounding error. The
+        # second attempt has sqrt(rtol) there, and the same relative tolerance.
+        for factor in (1.0, kind.rtol**-0.5):
             try:
                 found = self._equations[law.stepper].advance(
                     kind, bundle, constants, frame, factor * weights

@@ -1,7 +1,7 @@
-"""The search for the peak of the sensitivity's norm over time, as an MX graph.
+"""The search for the peak over time of the norm of S = dx/dp, as an MX graph.
 
-The graph is a fixed number of segments. Each sets the length of the next from how smooth
-the sensitivities were, and those after the run is decided cost nothing.
+The graph is a fixed number of segments. Each sets the length of the next from the second
+differences of S, and those after the run is decided cost nothing. A *bundle* is [y, dy/dp].
 """
 
 from __future__ import annotations
@@ -14,30 +14,21 @@ import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.flow.stepper import GRID, Kind
-from margins_casadi.sensitivity.peak import REGROWTH, SPENT
+from margins_casadi.sensitivity.peak import PeakSettings
+from margins_casadi.sensitivity.refinement import PeakRefinement, only_if
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
-from margins_casadi.sensitivity.zoom import Zoom, only_if
-
-# Their product is enough segments for some hundreds of oscillations.
-_SEGMENTS = (5, 8, 10)
-_OPEN, _RETURNED, _NOT_RETURNED, _ESCAPED = 0, 1, -1, -2
-# A run has come back if it is within this fraction of the nominal run's excursion.
-_RETURNED_SHARE = 1e-2
-# A segment stays between these multiples of the nominal run's first; past the second, the run is
-# given up.
-_SHORTEST, _LONGEST = 1e-6, 1e9
-# The roughness aimed at, and that at which a segment is repeated: 8 and 16 degrees of a sine.
-_SMOOTH, _ROUGH = 0.02, 0.08
 
 
-class _Carried(NamedTuple):
+class _LoopState(NamedTuple):
     """What one segment hands to the next.
 
-    `peak` is the best so far, as `Zoom` has it. The fields after that never change. `rest` is the
-    bundle of the equilibrium.
+    `peak` is the best so far, as `PeakRefinement` has it. The fields after that never change.
+    `equilibrium` is a bundle.
     """
 
-    fate: Any
+    is_open: Any
+    returned: Any
+    escaped: Any
     time: Any
     length: Any
     bundle: Any
@@ -45,136 +36,126 @@ class _Carried(NamedTuple):
     horizon: Any
     return_time: Any
     q: Any
-    rest: Any
+    equilibrium: Any
     scale: Any
 
     def packed(self) -> ca.MX:
         """Return all as one vector."""
         return ca.MX(ca.veccat(*self))
 
-    def unpacked(self, vector: ca.MX) -> _Carried:
+    def unpacked(self, vector: ca.MX) -> _LoopState:
         """Return the fields, shaped like these, of a `packed` vector."""
         shapes = [ca.MX(it).shape for it in self]
         parts = ca.vertsplit(vector, np.cumsum([0, *map(np.prod, shapes)]).tolist())
-        return _Carried(*map(ca.reshape, parts, shapes))
+        return _LoopState(*map(ca.reshape, parts, shapes))
 
 
-class PeakSearch(NamedTuple):
+class PeakSearch:
     """``(p, guess, return_time) ->`` the peak's norm, time and bundle, and if the run came back.
 
-    That is `last` of `step`, repeated while the fate is open, of `first`. `return_time` is a time
-    by which the run is known to be on its way back, or infinity.
+    `guess` is that of the operating point. `return_time` is a time by which the run is known to
+    have recovered, or infinity.
+
+    Attributes
+    ----------
+    nesting : tuple of int
+        The lengths of nested loops. Their product is the most segments: hundreds of oscillations.
+    grid_angle : float
+        The phase of an oscillation of S between two grid points that is aimed at: 8 degrees. A
+        segment with over twice as much is repeated.
+    return_radius : float
+        A run has come back when it is within this fraction of the nominal run's excursion.
     """
 
-    first: ca.Function
-    step: ca.Function
-    last: ca.Function
+    nesting: tuple[int, ...] = (5, 8, 10)
+    grid_angle: float = 0.14
+    return_radius: float = 1e-2
+
+    def __init__(self, graph: TangentGraph, settings: PeakSettings) -> None:
+        self._graph, self._settings = graph, settings
+        self._refinement, return_time = PeakRefinement(graph, settings), ca.MX.sym("return_time")
+        p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
+        q, equilibrium, start, times = graph.setting(p, guess)
+        frame = graph.frame(equilibrium, start)
+        bundle = graph.disturbed(start, q, times, frame, kind=Kind(settings.rtol, adjoint=True))
+        length, peak = graph.simulator.nominal_scales.length / 2, ca.vertcat(0, 0, ca.vec(bundle))
+        fixed = times[-1, 0], return_time, q, equilibrium, frame[1]
+        first = _LoopState(1, 0, 0, 0, length, bundle, peak, *fixed)
+        vector = ca.MX.sym("state", first.packed().numel())
+        now = first.unpacked(vector)
+        # No adjoint gets back through an escape, where G is all but zero anyway.
+        time = ca.if_else(now.escaped, 0, now.peak[1])
+        outputs = [now.peak[0], time, ca.reshape(now.peak[2:], bundle.shape), now.returned]
+        self._first = ca.Function("first", [p, guess, return_time], [first.packed()])
+        self._step = ca.Function("segment", [vector], [self._segment(now)])
+        self._last = ca.Function("peak", [vector], outputs)
 
     def __call__(self, *arguments: Any) -> Any:
-        """Return the outputs as one graph."""
-        step = self.step
-        for count in _SEGMENTS:
-            step = _repeated(step, count)
-        return self.last(step(self.first(*arguments)))
+        """Return the outputs as one graph. CasADi's `fold` would store every segment."""
+        step = self._step
+        for count in self.nesting:
+            vector = first = step.mx_in(0)
+            for _ in range(count):
+                vector = only_if(vector[0], step, vector)
+            step = ca.Function("segments", [first], [vector])
+        return self._last(step(self._first(*arguments)))
 
     def stepwise(self, call: Callable[..., list[Array]], *arguments: Any) -> list[Array]:
         """Return the outputs by one `call` for each segment, between which a budget can stop it."""
-        (vector,) = call(self.first, *arguments)
-        for _ in range(np.prod(_SEGMENTS)):
-            if vector[0] != _OPEN:
+        (vector,) = call(self._first, *arguments)
+        for _ in range(np.prod(self.nesting)):
+            if not vector[0]:
                 break
-            (vector,) = call(self.step, vector)
-        return call(self.last, vector)
+            (vector,) = call(self._step, vector)
+        return call(self._last, vector)
 
+    def _segment(self, now: _LoopState) -> ca.MX:
+        """Return the packed state after one more segment."""
+        graph, refinement, settings = self._graph, self._refinement, self._settings
+        context = now.q, now.equilibrium[:, 0], now.scale
+        is_last = now.time + now.length >= now.horizon
+        length = ca.fmin(now.length, now.horizon - now.time)
+        relative_length = length / graph.simulator.nominal_scales.length
+        path, norms = refinement.sample(now.bundle, length, *context)
+        changes, highest = refinement.changes(path), ca.fmax(now.peak[0], ca.mmax(norms))
 
-def peak_search(graph: TangentGraph, rtol: float) -> PeakSearch:
-    """Return the search for the peak at one tolerance."""
-    return_time = ca.MX.sym("return_time")
-    p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
-    q, rest, start, times = graph.setting(p, guess)
-    centre, scale = graph.frame(rest, start)
-    bundle = graph.disturbed(start, q, times, (centre, scale), kind=Kind(rtol, adjoint=True))
-    first = _Carried(
-        fate=_OPEN,
-        time=0,
-        length=graph.simulator.nominal_scales.length / 2,
-        bundle=bundle,
-        peak=ca.vertcat(0, 0, ca.vec(bundle)),
-        horizon=times[-1, 0],
-        return_time=return_time,
-        q=q,
-        rest=rest,
-        scale=scale,
-    )
-    zoom, vector = Zoom(graph, rtol), ca.MX.sym("carried", first.packed().numel())
-    step = ca.Function("segment", [vector], [_segment(graph, zoom, first.unpacked(vector))])
-    last = first.unpacked(vector)
-    # No adjoint gets back through an escape, where G is all but zero anyway.
-    time = ca.if_else(last.fate == _ESCAPED, 0, last.peak[1])
-    outputs = [last.peak[0], time, ca.reshape(last.peak[2:], bundle.shape), last.fate == _RETURNED]
-    begin = ca.Function("first", [p, guess, return_time], [first.packed()])
-    return PeakSearch(begin, step, ca.Function("peak", [vector], outputs))
+        # The second difference of a sine is its amplitude times the squared angle of a step.
+        triples = zip(changes, changes[1:], changes[2:], strict=False)
+        bend = ca.mmax(ca.vertcat(*(ca.norm_1(a - 2 * b + c) for a, b, c in triples)))
+        angle = ca.sqrt(ca.fmax(bend / ca.fmax(highest, SMALLEST), SMALLEST))
+        growth = ca.fmin(ca.fmax(self.grid_angle / angle, 0.1), 2)
+        is_kept = ca.logic_or(growth >= 0.5, relative_length <= 1 / settings.length_range)
 
+        deviation, lost, escaped = self._deviation(now, path[:, :: 1 + graph.m])
+        returned = is_last
+        if graph.model.settles:
+            final = now.equilibrium[: graph.nx, 1:]
+            left = ca.vertcat(*(ca.norm_1(graph.modulo_symmetries(it - final)) for it in changes))
+            # A start from far out is no measure of how near another attractor may be.
+            usual = ca.fmin(ca.mmin(graph.nominal_scale[: graph.nx] / now.scale[: graph.nx]), 1)
+            is_near = deviation <= self.return_radius * usual
+            is_back = ca.logic_or(is_near, now.time + length >= now.return_time)
+            returned = is_back * settings.is_final(highest, ca.norm_1(final), ca.mmax(left))
+        ends = ca.vertcat(lost, returned, is_last, relative_length > settings.length_range)
 
-def _repeated(step: ca.Function, count: int) -> ca.Function:
-    """Return up to `count` steps, for as long as the fate is open. A fold would keep them all."""
-    (first,) = step.mx_in()
-    vector = first
-    for _ in range(count):
-        vector = only_if(vector[0] == _OPEN, step, vector)
-    return ca.Function("segments", [first], [vector])
+        resized, span = now._replace(length=length * growth), ca.vertcat(now.time, length, is_last)
+        advanced = resized._replace(
+            is_open=1 - ca.mmax(ends),
+            returned=returned * (1 - lost),
+            escaped=escaped,
+            time=now.time + length * (GRID - 1) / GRID,
+            bundle=ca.horzsplit(path, 1 + graph.m)[-2],
+            peak=only_if(is_kept, refinement.improved, now.peak, path, norms, span, *context),
+        )
+        return ca.MX(ca.if_else(is_kept, advanced.packed(), resized.packed()))
 
-
-def _segment(graph: TangentGraph, zoom: Zoom, now: _Carried) -> ca.MX:
-    """Return what is carried after one more segment, packed."""
-    first_length, context = (
-        graph.simulator.nominal_scales.length,
-        [now.q, now.rest[:, 0], now.scale],
-    )
-    is_last = now.time + now.length >= now.horizon
-    length = ca.fmin(now.length, now.horizon - now.time)
-    path, norms = zoom.sample(now.bundle, length, *context)
-    changes, highest = zoom.changes(path), ca.fmax(now.peak[0], ca.mmax(norms))
-
-    triples = zip(changes, changes[1:], changes[2:], strict=False)
-    bend = ca.mmax(ca.vertcat(*(ca.norm_1(a - 2 * b + c) for a, b, c in triples)))
-    # For a sine, this is the square of the angle between grid points.
-    roughness = bend / ca.fmax(highest, SMALLEST)
-    growth = ca.fmin(ca.fmax(ca.sqrt(_SMOOTH / ca.fmax(roughness, SMALLEST)), 0.1), 2)
-    too_coarse = ca.logic_and(roughness > _ROUGH, length > _SHORTEST * first_length)
-
-    deviation, lost = _deviation(graph, now, path[:, :: 1 + graph.m])
-    returned = is_last
-    if graph.model.settles:
-        final = now.rest[: graph.nx, 1:]
-        left = ca.mmax(ca.vertcat(*(ca.norm_1(graph.watched(it - final)) for it in changes)))
-        spent = ca.logic_or(ca.norm_1(final) + REGROWTH * left <= highest, left <= SPENT * highest)
-        # A start from far out is no measure of how near another attractor may be.
-        usual = ca.fmin(ca.mmin(graph.nominal_scale[: graph.nx] / now.scale[: graph.nx]), 1)
-        near = deviation <= _RETURNED_SHARE * usual
-        returned = ca.logic_and(spent, ca.logic_or(near, now.time + length >= now.return_time))
-    over = ca.logic_or(is_last, length > _LONGEST * first_length)
-
-    is_kept, span = ca.logic_not(too_coarse), ca.vertcat(now.time, length, is_last)
-    advanced = now._replace(
-        fate=ca.if_else(lost, lost, ca.if_else(returned, _RETURNED, over * _NOT_RETURNED)),
-        time=now.time + length * (GRID - 1) / GRID,
-        length=length * growth,
-        bundle=ca.horzsplit(path, 1 + graph.m)[-2],
-        peak=only_if(is_kept, zoom.improved, now.peak, path, norms, span, *context),
-    )
-    return ca.MX(
-        ca.if_else(is_kept, advanced.packed(), now._replace(length=length * growth).packed())
-    )
-
-
-def _deviation(graph: TangentGraph, now: _Carried, states: Any) -> tuple[Any, Any]:
-    """Return how far from rest the later `states` (columns) are, and the fate if they are lost."""
-    nx, slack = graph.nx, graph.model.slack
-    sizes = graph.watched(now.scale[:nx], sizes=True)
-    deviation = ca.fabs(graph.watched(states[:nx, :] - now.rest[:nx, 0]))
-    least = np.inf if slack is None else ca.mmin(slack.map(GRID + 1)(states, now.q[:, 0]))
-    slip, escape = graph.far_gone(sizes)
-    lost = ca.logic_or(least < 0, ca.mmax(deviation[:, -1] / slip) > 1) * _NOT_RETURNED
-    lost = ca.if_else(ca.mmax(deviation[:, -1]) > escape, _ESCAPED, lost)
-    return ca.mmax(deviation[:, GRID // 2 :] / sizes), lost
+    def _deviation(self, now: _LoopState, states: Any) -> tuple[Any, Any, Any]:
+        """Return the later `states`' scaled deviation, if they are lost, and if by an escape."""
+        graph, nx, slack = self._graph, self._graph.nx, self._graph.model.slack
+        sizes = graph.modulo_symmetries(now.scale[:nx], sizes=True)
+        deviation = ca.fabs(graph.modulo_symmetries(states[:nx, :] - now.equilibrium[:nx, 0]))
+        least = np.inf if slack is None else ca.mmin(slack.map(GRID + 1)(states, now.q[:, 0]))
+        slip, escape = graph.loss_thresholds(sizes)
+        escaped = ca.mmax(deviation[:, -1]) > escape
+        lost = ca.mmax(ca.vertcat(escaped, least < 0, deviation[:, -1] / slip > 1))
+        return ca.mmax(deviation[:, GRID // 2 :] / sizes), lost, escaped

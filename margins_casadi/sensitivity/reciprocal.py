@@ -1,4 +1,4 @@
-"""G and DG as CasADi Functions."""
+"""G = 1 / max_t |dx/dp|_1 and its gradient DG, as CasADi Functions."""
 
 from __future__ import annotations
 
@@ -15,23 +15,12 @@ from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem
 from margins_casadi.sensitivity.derivatives import DerivativeError, forward_sensitivities
 from margins_casadi.sensitivity.hidden import HiddenJumpError, require_no_hidden_jump
-from margins_casadi.sensitivity.peak import Peak, default_rtol, differenced
-from margins_casadi.sensitivity.peak_graph import peak_search
+from margins_casadi.sensitivity.peak import Peak, PeakSettings, default_rtol, differenced
+from margins_casadi.sensitivity.peak_graph import PeakSearch
 from margins_casadi.sensitivity.replayed import Replayed
 from margins_casadi.sensitivity.tangent_graph import TangentGraph, constant
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
-
-# A run is on its way back once it stays within this share of its greatest deviation.
-_RETURNING = 0.3
-# The adjoint's absolute tolerance has to stay above its rounding error. So it starts at this share
-# of the peak's mean entry, and at less below that tolerance.
-_SEED, _ADJOINT_RTOL = 1e-3, 1e-8
-# Going back it grows as the peak did, and is to end below this size. That costs no accuracy, since
-# the run's own error has grown as much.
-_GROWN = 100.0
-# A peak after this share of the horizon is at its end, but for rounding, and moves with it.
-_AT_HORIZON = 1 - 1e-12
 
 
 class _Tidy(ca.Function):
@@ -81,11 +70,20 @@ class _Tidy(ca.Function):
 
 
 class Reciprocal:
-    """The graphs behind G and DG for one simulator, at one tolerance."""
+    """The graphs behind G and DG for one simulator, at one tolerance.
+
+    Attributes
+    ----------
+    max_adjoint : float
+        The adjoint grows going back, as the sensitivities did going forward. Its seed is scaled
+        down so that it ends below this size, to keep the absolute tolerance above rounding error.
+    """
+
+    max_adjoint: float = 100.0
 
     def __init__(self, graph: TangentGraph, rtol: float) -> None:
         self._graph, self._rtol = graph, rtol
-        self._peak = peak_search(graph, rtol)
+        self._peak = PeakSearch(graph, PeakSettings(rtol))
 
     @staticmethod
     def of(
@@ -106,35 +104,28 @@ class Reciprocal:
         """``(p, guess, time, bundle) ->`` the gradient of the sensitivity's norm at that time.
 
         By the envelope theorem this is the gradient of the peak. It is one adjoint solve over the
-        variational equations. `bundle` is theirs at about that time.
+        variational equations. `bundle` is [y, dy/dp] at about that time.
         """
         graph, nx, rtol = self._graph, self._graph.nx, self._rtol
         p, guess = (ca.MX.sym("v", graph.setting.numel_in(i)) for i in range(2))
         time, at_peak = ca.MX.sym("time"), ca.MX.sym("bundle", graph.size, 1 + graph.m)
         q, rest, start, times = graph.setting(p, guess)
         frame = [constant(value) for value in graph.frame(rest, start)]
-        until = graph.fixed(ca.if_else(time >= _AT_HORIZON * times[-1, 0], times[-1, 0], time))
+        # A peak at the horizon moves with it.
+        until = graph.fixed(ca.if_else(time >= (1 - rtol) * times[-1, 0], times[-1, 0], time))
         how = {"kind": Kind(rtol, adjoint=True), "reversible": True}
         start = graph.disturbed(start, q, times, frame, **how)
         end = graph.advance(graph.model.after, start, q, until, frame, **how)
         peak = ca.norm_1(at_peak[:nx, 1:])
         growth = ca.mmax(graph.weights(at_peak, frame[1]) / graph.weights(start, frame[1]))
-        largest = min(1, rtol / _ADJOINT_RTOL) * max(1, _SEED * nx * graph.m)
-        seed = ca.fmin(largest, _GROWN / growth) / ca.if_else(peak > 0, peak, 1)
-        gradient = (
-            ca.jtimes(ca.vec(end[:nx, 1:]), p, seed * ca.vec(ca.sign(at_peak[:nx, 1:])), True)
-            / seed
-        )
+        size = ca.fmin(1, self.max_adjoint / growth) / ca.if_else(peak > 0, peak, 1)
+        seed = size * ca.vec(ca.sign(at_peak[:nx, 1:]))
+        gradient = ca.jtimes(ca.vec(end[:nx, 1:]), p, seed, True) / size
         return ca.Function("norm_gradient", [p, guess, time, at_peak], [ca.densify(gradient)])
 
     def peak(self, run: Run) -> Peak:
         """Return the peak of the sensitivities of a run that has an operating point."""
-        return_time = np.inf
-        if run.recovered:
-            deviations = np.abs(run.states - run.operating.equilibrium) / run.phases[-1].scale
-            away = deviations.max(axis=1)
-            return_time = run.t[away >= _RETURNING * away.max()][-1]
-        arguments = run.p, run.operating.unknowns, return_time
+        arguments = run.p, run.operating.unknowns, run.t[-1] if run.recovered else np.inf
         norm, time, bundle, _ = self._peak.stepwise(_evaluated, *arguments)
         return Peak(run, _finite(norm).item(), time.item(), bundle)
 
@@ -168,7 +159,7 @@ class Reciprocal:
                 options["jac_penalty"] = 0
             return _Tidy(name, [p], [output], ["p"], [name], options)
 
-        hessian = differenced(function("DG", slope), p, graph.model.problem.nominal)
+        hessian = differenced(function("DG", slope), p, graph.simulator)
         dg = function("DG", slope, hessian)
         g = function("G", sign / peak, dg(p).T)
         source = graph.model.problem, graph.simulator.settings

@@ -21,58 +21,41 @@ from margins_casadi.sensitivity.derivatives import (
     forward_sensitivities,
     weights_of,
 )
-from margins_casadi.sensitivity.peak import REGROWTH, SPENT, Peak, default_rtol, differenced
+from margins_casadi.sensitivity.peak import Peak, PeakSettings, default_rtol, differenced
+from margins_casadi.sensitivity.refinement import grid_maximum
 from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
 
-# So many samples that could hide the peak are looked into, each on that many finer grids.
-_CONTENDERS, _LEVELS = 4, 2
-# A run is lengthened fourfold, at most so often, until no later peak is possible.
-_MOST_EXTENSIONS = 10
-# A difference moves the run at the peak by a share of its motion that is between these.
-_LEAST_SHARE, _MOST_SHARE = 1e-4, 3e-2
-# The norm's error is this many times rtol, and grows as the sensitivities do.
-_NOISE = 30.0
-# A step that changes the outcome is cut to a quarter, at most so often.
-_MOST_CUTS = 8
-
 
 class Replayed:
-    """Stands for `Reciprocal`. DG is a central difference of G, in each parameter in turn."""
+    """Has the methods of `Reciprocal`. DG is a central difference of G in each parameter."""
 
     def __init__(self, simulator: Simulator, rtol: float) -> None:
         self._simulator, self._rtol, self._nx = simulator, rtol, simulator.model.nx
+        self._settings = PeakSettings(rtol)
 
     def peak(self, run: Run) -> Peak:
         """Return the peak of the sensitivities of a run that has an operating point."""
         simulator, nx = self._simulator, self._nx
         if not run.t.size:
             return Peak(run, np.nan, 0.0, np.zeros(0))
-        given = simulator.model.derivatives(run.operating)
-        path = forward_sensitivities(simulator, run)
-        if not (run.recovered and simulator.model.settles):
-            return self._highest(run, path, given["q"])
+        model, path = simulator.model, forward_sensitivities(simulator, run)
+        given, length = model.derivatives(run.operating), run.t[-1]
+        longest = self._settings.length_range * length if run.recovered and model.settles else 0
         # A run can be at rest long before its sensitivities are.
-        final, longer = given["equilibrium"], run
-        for _ in range(_MOST_EXTENSIONS):
-            highest, late = np.abs(path[:, :nx]).sum(axis=(1, 2)).max(), path[-GRID // 2 :, :nx]
-            # Along a family of equilibria, they come to rest at a value of their own.
-            rest = (
-                late[-1]
-                if simulator.model.symmetries(simulator.model.after).is_free
-                else final[:nx]
-            )
-            left = np.abs(late - rest).sum(axis=(1, 2)).max()
-            if np.abs(rest).sum() + REGROWTH * left <= highest or left <= SPENT * highest:
+        while length < longest:
+            late, length = path[-GRID // 2 :, :nx], 4 * max(length, run.t[-1])
+            # Along a family of equilibria, their limit is not that of the operating point.
+            final = late[-1] if model.symmetries(model.after).is_free else given["equilibrium"][:nx]
+            transient = self._norms(late - final).max()
+            if self._settings.is_final(self._norms(path).max(), np.abs(final).sum(), transient):
                 break
-            extended = simulator.run_aside(
-                run.p, run.rtol, least=4 * longer.t[-1], checked=run.checked
-            )
-            if not extended.recovered:
+            longer = simulator.run_aside(run.p, run.rtol, least=length, checked=run.checked)
+            if not longer.recovered:
                 break
-            longer, path = extended, forward_sensitivities(simulator, extended)
-        return self._highest(longer, path, given["q"])
+            run, path = longer, forward_sensitivities(simulator, longer)
+        return self._highest(run, path, given["q"])
 
     def _highest(self, run: Run, path: Array, dq: Array) -> Peak:
         replay = Replay(self._simulator, run, -1)
@@ -81,8 +64,9 @@ class Replayed:
         rises = np.diff(norms, prepend=norms[0], append=norms[-1])
         is_jump = np.array([False, *map(replay.is_jump, range(norms.size))])
         rises[is_jump] = 0
+        # A local maximum can exceed its sample by about the greater of the adjacent differences.
         bounds = (norms + np.maximum(rises[:-1], -rises[1:])) * (rises[:-1] >= 0) * (rises[1:] <= 0)
-        for row in np.argsort(-bounds)[:_CONTENDERS]:
+        for row in np.argsort(-bounds)[: self._settings.candidates]:
             for first in (row - 1, row) if bounds[row] > best[0] else ():
                 if 0 <= first < norms.size - 1 and not is_jump[first + 1]:
                     found = self._within(replay, tangents, int(first), path[first])
@@ -98,15 +82,14 @@ class Replayed:
         """Return the greatest norm between a row and the next, its time and its sensitivities."""
         segment, bundle = replay.segment_from(row), np.c_[replay.states[row], change]
         start, length = replay.times[row], replay.times[row + 1] - replay.times[row]
-        for _ in range(_LEVELS):
-            bundles = np.concatenate(
-                [bundle[None], tangents.advance(segment, bundle, start, length)]
-            )
-            norms = self._norms(bundles[:, :, 1:])
-            top = int(np.argmax(norms))
-            found = float(norms[top]), float(start + length * top / GRID), bundles[top, :, 1:]
-            first = min(max(top - 1, 0), GRID - 2)
-            bundle, start, length = bundles[first], start + length * first / GRID, 2 * length / GRID
+        for _ in range(self._settings.levels):
+            bundles = np.r_[bundle[None], tangents.advance(segment, bundle, start, length)]
+            norms, spacing = self._norms(bundles[:, :, 1:]), length / GRID
+            value, index, first, is_smooth = grid_maximum(ca.DM(norms), self._settings.noise)
+            found = float(value), float(start + index * spacing), bundles[norms.argmax(), :, 1:]
+            if is_smooth:
+                break
+            bundle, start, length = bundles[int(first)], start + int(first) * spacing, 2 * spacing
         return found
 
     def gradient(self, peak: Peak) -> Array:
@@ -115,19 +98,18 @@ class Replayed:
         sizes = np.maximum(np.abs(run.p), np.abs(nominal))
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         growth = np.maximum(1, sizes * weights_of(peak.bundle, run.phases[-1].scale))
-        steps = (
-            sizes
-            / growth
-            * np.clip(np.cbrt(_NOISE * self._rtol * growth), _LEAST_SHARE, _MOST_SHARE)
-        )
+        # G varies over sizes / growth, and its relative error is noise * growth. The best step of a
+        # central difference is the cube root of that error.
+        steps = sizes / growth * np.minimum(np.cbrt(self._settings.noise * growth), 0.5)
         # G is nearly linear close to the boundary, where the norm is not.
         slopes = np.array([self._slope(peak, step) for step in np.diag(steps)])
         return np.asarray(-slopes * peak.norm**2)
 
     def _slope(self, peak: Peak, step: Array) -> float:
-        """Return the derivative of 1 / norm along a step, from values that share the run's fate."""
+        """Return the derivative of 1 / norm along a step, from runs with the same outcome."""
         run, (lower, upper) = peak.run, self._simulator.problem.bounds or (-np.inf, np.inf)
-        for _ in range(_MOST_CUTS):
+        shortest = self._rtol * step.max()
+        while step.max() > shortest:
             places = [np.clip(run.p + side * step, lower, upper) for side in (1, -1)]
             runs = [self._simulator.run_aside(p, run.rtol, checked=run.checked) for p in places]
             if all(it.verdict.outcome is run.verdict.outcome and it.t.size for it in runs):
@@ -166,7 +148,7 @@ class Replayed:
 
 
 class _Called(ColumnCallback):
-    """G or DG. The second's Jacobian is a difference. A pickle holds the problem instead."""
+    """G, whose Jacobian is its `slope`, or DG, which has none. A pickle holds only the problem."""
 
     def __init__(
         self, name: str, value: Callable[[Array], Any], simulator: Simulator, slope: Any
@@ -186,7 +168,7 @@ class _Called(ColumnCallback):
 
     def derivative(self, column: ca.MX) -> Any:
         if self._slope is None:
-            return differenced(self, column, self._simulator.problem.nominal)
+            return differenced(self, column, self._simulator)
         return self._slope(column).T
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""The run and its sensitivities as pieces of an MX graph. They act on `variational`'s bundles."""
+"""The run and its sensitivities as pieces of an MX graph, which act on *bundles* [y, dy/dp]."""
 
 from __future__ import annotations
 
@@ -22,24 +22,7 @@ from margins_casadi.sensitivity.derivatives import (
 from margins_casadi.sensitivity.variational import Variational
 from margins_casadi.verdicts.simulator import Simulator
 
-# A graph cannot adapt its steps, so it takes enough for Newton's method to keep to the branch.
-_HOMOTOPY_STEPS = 16
-# One step that takes more than this share of the whole way has jumped to another branch.
-_JUMP = 0.6
-# The saddle amplifies an error in the state, but not one in the sensitivities, which may therefore
-# be this many times as large.
-_LOOSER = 10.0
-# G needs only x, so z's scales are this many times as large. If z moves further than x in them,
-# IDAS' line search for a start fails on a bundle, whose Jacobian it knows only in part.
-_COARSER_Z = 128.0
-# States are frozen at this many times their sizes.
-_REACH = 1e4
-# A deviation of this many times the largest scale is an escape.
-_ESCAPE = 1e3
-# A scale is at least this share of its state, or with nothing else to go by of the largest move.
-_LEAST_SCALE = 1e-3
-# Beside the largest unknown, or the largest weight, this share is as good as zero.
-_NEGLIGIBLE = 1e-8
+_SQRT_EPS = float(np.sqrt(np.finfo(float).eps))
 
 
 def constant(value: Any) -> ca.MX:
@@ -55,8 +38,8 @@ def _rootfinder(equations: ca.Function, size: float) -> ca.Function:
     return ca.rootfinder("root", "newton", equations, options)
 
 
-def _capped(system: System) -> System:
-    """Freeze states beyond a last constant, so that an escape does not fail the integrator."""
+def _frozen_far_out(system: System) -> System:
+    """Divide each rate by 1 + (x / reach)^8, so that an escape does not fail the integrator."""
     x, z, q, ode, alg = system.symbolic()
     reach = system.kind.sym("reach")
     outputs = [ode / (1 + (x / reach) ** 8), alg]
@@ -72,14 +55,39 @@ def _with_jacobians(function: ca.Function) -> ca.Function:
 
 
 class TangentGraph:
-    """Builds expressions for a problem's operating point and sensitivities, at any tolerance."""
+    """Builds expressions for a problem's operating point and sensitivities, at any tolerance.
+
+    Attributes
+    ----------
+    homotopy_steps : int
+        The Newton solves from the nominal operating point to another. A graph cannot adapt them.
+    max_step_fraction : float
+        One of them that covers more of the whole path than this has jumped to another branch.
+    tolerance_ratio : float
+        The sensitivities' absolute tolerance over the state's, whose error a saddle amplifies.
+    z_scale_ratio : float
+        G needs only x, so the scales of z are enlarged by this. If z moves further than x in them,
+        the line search for IDAS' initial values fails, since it knows the Jacobian only in part.
+    escape_ratio : float
+        A deviation of this many times the largest scale is an escape.
+    least_scale : float
+        A scale is at least this fraction of its state, or, if the nominal run is at rest, of the
+        largest initial deviation.
+    """
+
+    homotopy_steps: int = 16
+    max_step_fraction: float = 0.6
+    tolerance_ratio: float = 10.0
+    z_scale_ratio: float = 128.0
+    escape_ratio: float = 1e3
+    least_scale: float = 1e-3
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.model = simulator, simulator.model
         self.nx, self.size, self.m = self.model.nx, self.model.nx + self.model.nz, self.model.m
         self.loosening = 1.0
         self._equations = {
-            system: Variational(simulator.stepper(system, _capped(system).timed), self.m)
+            system: Variational(simulator.stepper(system, _frozen_far_out(system).timed), self.m)
             for system in set(simulator.systems)
         }
         point, rtol = self.model.nominal, simulator.rtol
@@ -94,7 +102,7 @@ class TangentGraph:
 
     def loosened(self, factor: float) -> TangentGraph:
         """Return a graph that allows its sensitivities, but not its state, more error."""
-        _ = self.setting, self._worth  # so that both graphs share them
+        _ = self.setting, self._nominal_weights  # cached before the copy, for both graphs
         other = copy.copy(self)
         other.loosening = factor
         return other
@@ -104,14 +112,14 @@ class TangentGraph:
         """``p ->`` the operating point's unknowns by a homotopy, and whether that went smoothly."""
         branch, p = self.model.branch, ca.MX.sym("p", self.m)
         path: list[Any] = [ca.MX(ca.DM(branch.origin))]
-        for share in np.linspace(0, 1, _HOMOTOPY_STEPS + 1)[1:]:
-            path.append(self._root(path[-1], branch.nominal + share * (p - branch.nominal)))
+        for s in np.linspace(0, 1, self.homotopy_steps + 1)[1:]:
+            path.append(self._root(path[-1], branch.nominal + s * (p - branch.nominal)))
         u, moves = path[-1], ca.horzcat(*path[1:]) - ca.horzcat(*path[:-1])
         lengths = ca.sqrt(ca.sum1(moves**2))
-        small = _NEGLIGIBLE * ca.mmax(ca.fabs(ca.horzcat(*path)))
+        small = _SQRT_EPS * ca.mmax(ca.fabs(ca.horzcat(*path)))
         jacobian = branch.equations.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])(u, p)
         solved = ca.norm_2(ca.solve(jacobian, branch.equations(u, p), "qr")) <= small
-        unbroken = ca.mmax(lengths) <= _JUMP * ca.sum2(lengths) + small
+        unbroken = ca.mmax(lengths) <= self.max_step_fraction * ca.sum2(lengths) + small
         return ca.Function("unknowns", [p], [u, ca.logic_and(solved, unbroken)])
 
     @cached_property
@@ -128,40 +136,34 @@ class TangentGraph:
         return ca.Function("setting", [p, guess], [q, *others])
 
     @cached_property
-    def _worth(self) -> Array:
+    def _nominal_weights(self) -> Array:
         """Each parameter's weight, early in the nominal run."""
         run = self.simulator.nominal_run
+        if not run.t.size:
+            return np.ones(self.m)
         try:
             until = self.simulator.nominal_scales.length / 8
-            early = (
-                forward_sensitivities(self.simulator, roughly(run), until) if run.t.size else None
-            )
+            early = forward_sensitivities(self.simulator, roughly(run), until)
         except DerivativeError:
-            early = None
-        if early is None:
             return np.ones(self.m)
-        worth = weights_of(early, self.nominal_scale)
-        return np.where(worth > 0, np.maximum(worth, _NEGLIGIBLE * worth.max()), 1.0)
+        weights = weights_of(early, self.nominal_scale)
+        return np.where(weights > 0, np.maximum(weights, _SQRT_EPS * weights.max()), 1.0)
 
     def frame(self, equilibrium: ca.MX, start: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the integrator's centre and scale, given two bundles."""
         centre = equilibrium[:, 0]
         moved = ca.fabs(start[:, 0] - centre)
-        known = self.simulator.nominal_scales.excursion.any()
-        floor = (
-            self.nominal_scale
-            if known
-            else ca.if_else(ca.mmax(moved) > 0, _LEAST_SCALE * ca.mmax(moved), 1)
-        )
-        return centre, ca.fmax(ca.fmax(moved, floor), _LEAST_SCALE * ca.fabs(centre))
+        floor = ca.if_else(ca.mmax(moved) > 0, self.least_scale * ca.mmax(moved), 1)
+        floor = self.nominal_scale if self.simulator.nominal_scales.excursion.any() else floor
+        return centre, ca.fmax(ca.fmax(moved, floor), self.least_scale * ca.fabs(centre))
 
     def weights(self, bundle: ca.MX, scale: ca.MX) -> ca.MX:
-        """Return the weights for an integration that starts from a bundle."""
+        """Return the root mean square of each scaled sensitivity, or its nominal one if greater."""
         now = ca.sqrt(bundle[:, 1:].T ** 2 @ scale**-2 / self.size)
-        usual = self._worth * ca.norm_2(self.nominal_scale / scale) / self.size**0.5
-        return constant(_LOOSER * self.loosening * ca.fmax(now, usual))
+        usual = self._nominal_weights * ca.norm_2(self.nominal_scale / scale) / self.size**0.5
+        return constant(self.tolerance_ratio * self.loosening * ca.fmax(now, usual))
 
-    def watched(self, changes: Any, *, sizes: bool = False) -> Any:
+    def modulo_symmetries(self, changes: Any, *, sizes: bool = False) -> Any:
         """Return the part of changes in x (columns), or of their `sizes`, that has to die out."""
         chart = self._chart
         if chart.kept.size == self.size:
@@ -169,14 +171,14 @@ class TangentGraph:
         matrix = chart.pull(np.eye(chart.nx, chart.kept.size))[:, : self.nx]
         return ca.sparsify(ca.DM(np.abs(matrix) if sizes else matrix)) @ changes
 
-    def far_gone(self, scale: ca.MX) -> tuple[Any, Any]:
-        """Return each watched deviation that counts as a slipped pole, and that of an escape."""
+    def loss_thresholds(self, scale: ca.MX) -> tuple[Any, Any]:
+        """Return each deviation that counts as a slipped pole, and that of an escape."""
         chart = self._chart
         if not self.model.settles:
             return np.inf, np.inf
         rest, moved = (chart.project(chart.origin + s * self.nominal_scale) for s in (0, 1))
         turns = self.simulator.periods.turns(chart, rest, moved[None])
-        escape = _ESCAPE * ca.fmax(ca.mmax(scale), self.nominal_scale[: self.nx].max())
+        escape = self.escape_ratio * ca.fmax(ca.mmax(scale), self.nominal_scale[: self.nx].max())
         return ca.fmax(ca.DM(turns), scale + ca.DM(turns / 2)), escape
 
     def advance(
@@ -185,10 +187,11 @@ class TangentGraph:
         """Integrate a bundle by ``Variational.flow(**how)``. `duration` is a bundle too."""
         nx, (centre, scale) = self.nx, frame
         sizes = ca.vertcat(bundle[:nx, 0], centre[:nx], scale[:nx], self.nominal_scale[:nx])
-        reach = constant(_REACH * ca.norm_inf(sizes))
+        # Up to an escape, freezing changes the rates by less than rtol.
+        reach = constant(self.escape_ratio * how["kind"].rtol ** (-1 / 8) * ca.norm_inf(sizes))
         constants = ca.vertcat(q, self.fixed(reach), duration)
         flow = self._equations[system].flow(**how)
-        coarse = scale * ca.DM([1.0] * nx + [_COARSER_Z] * (self.size - nx))
+        coarse = scale * ca.DM([1.0] * nx + [self.z_scale_ratio] * (self.size - nx))
         return ca.MX(flow(bundle, constants, centre, coarse, self.weights(bundle, scale)))
 
     def fixed(self, value: Any) -> Any:

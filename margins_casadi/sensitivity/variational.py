@@ -20,13 +20,19 @@ from margins_casadi.flow.stepper import GRID, MANY_CHECKPOINTS, Kind, Stepper
 from margins_casadi.numerics.functions import Buffered
 from margins_casadi.sensitivity.bundle_rates import BundleRates
 
-# A checkpoint holds a bundle for each order of the method. With more numbers than this in each,
-# they are that many steps apart, to save memory.
-_LARGE_BUNDLE, _BETWEEN_CHECKPOINTS = 5000, 48
-
 
 class Variational:
-    """The variational equations of one stepper's system, for `count` parameters."""
+    """The variational equations of one stepper's system, for `count` parameters.
+
+    Attributes
+    ----------
+    large_bundle, large_interval : int
+        A checkpoint of the adjoint holds a bundle for each order of the method. To save memory,
+        those of bundles with more entries than `large_bundle` are `large_interval` steps apart.
+    """
+
+    large_bundle: int = 5000
+    large_interval: int = 48
 
     def __init__(self, stepper: Stepper, count: int) -> None:
         self._stepper, self._count = stepper, count
@@ -66,8 +72,8 @@ class Variational:
             self._setups[key] = plain.oracle(), rates.options(plain, adjoint=backward)
         oracle, options = self._setups[key]
         if backward:
-            is_large = self._size * self._count > _LARGE_BUNDLE
-            kind = kind._replace(backward=_BETWEEN_CHECKPOINTS if is_large else MANY_CHECKPOINTS)
+            is_large = self._size * self._count > self.large_bundle
+            kind = kind._replace(backward=self.large_interval if is_large else MANY_CHECKPOINTS)
         return self._stepper.build(oracle, kind, **options)
 
     def _arguments(self, y: Any, q: Any, frame: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
-"""The greatest norm on one stretch of a run, between its grid points too, as an MX graph.
+"""The maximum of the sensitivity's norm between grid points, by nested grids and a parabola.
 
-The norm need not be smooth at the grid's scale: where a limiter takes hold, it falls off a cliff.
-So each sample that could hide the peak is integrated over again, on finer and finer grids.
+The norm need not be smooth on the grid's scale: it drops abruptly where a limiter becomes active.
+So the neighbourhood of each candidate is integrated again, on finer grids until it is smooth.
 """
 
 from __future__ import annotations
@@ -12,14 +12,11 @@ from typing import Any
 import casadi as ca
 
 from margins_casadi.flow.stepper import GRID, Kind
+from margins_casadi.sensitivity.peak import PeakSettings
 from margins_casadi.sensitivity.tangent_graph import TangentGraph
 
-# So many samples of a stretch are looked into, each on at most so many grids, 32 times finer each.
-_CONTENDERS, _LEVELS = 4, 3
-# Norms that differ by less than this many times rtol are the same to the integrator.
-_NOISE = 100.0
-# A parabola is tested on this many samples.
-_TESTED = 5
+# The samples about a maximum whose third differences measure the error of a parabola.
+_STENCIL = 5
 
 
 def only_if(condition: Any, work: Callable[..., Any], value: Any, *others: Any) -> ca.MX:
@@ -33,15 +30,34 @@ def _argmax(values: Any) -> Any:
     return ca.mmin(ca.if_else(values >= ca.mmax(values), ca.DM(range(values.numel())), GRID))
 
 
-class Zoom:
-    """Finds peaks on paths. A *path* is a bundle and those on the grid after it, side by side.
+def grid_maximum(norms: Any, noise: float) -> tuple[Any, Any, Any, Any]:
+    """Return the maximum of GRID + 1 samples (MX or DM), and its fractional index.
 
-    A *peak* is a vector: the norm, its time, and the bundle at about that time. The `context` of a
-    run is the bundle of q, the centre and the scale.
+    Also return the first of the three samples about it, and whether they fit a parabola to the
+    relative error `noise`. Only then is the maximum that of the parabola.
+    """
+    top = _argmax(norms)
+    first = ca.fmin(ca.fmax(top - 1, 0), GRID - 2)
+    tested = ca.fmin(ca.fmax(top - _STENCIL // 2, 0), GRID + 1 - _STENCIL) + ca.DM(range(_STENCIL))
+    is_smooth = ca.norm_inf(ca.diff(norms[tested], 3)) <= noise * norms[top]
+    left, middle, right = (norms[first + k] for k in range(3))
+    slope, bend = (right - left) / 2, 2 * middle - left - right
+    has_vertex = ca.logic_and(is_smooth, ca.fabs(slope) < bend)
+    shift = ca.if_else(has_vertex, slope / bend, top - first - 1)
+    return middle + shift * slope - shift**2 * bend / 2, first + 1 + shift, first, is_smooth
+
+
+class PeakRefinement:
+    """Builds the refinement as an MX graph.
+
+    A *bundle* is the matrix [y, dy/dp], and a *path* is one and those on the grid after it, side by
+    side. A *peak* is a vector: the norm, its time, and the bundle at about that time. The `context`
+    of a run is the bundle of the constants q, and the integrator's centre and scale.
     """
 
-    def __init__(self, graph: TangentGraph, rtol: float) -> None:
-        self._graph, self._noise = graph, _NOISE * rtol * graph.loosening
+    def __init__(self, graph: TangentGraph, settings: PeakSettings) -> None:
+        self._graph, self._settings, rtol = graph, settings, settings.rtol
+        self._noise = settings.noise * graph.loosening
         bundle = ca.MX.sym("bundle", graph.size, 1 + graph.m)
         q, length = ca.MX.sym("q", graph.model.nominal.q.size, 1 + graph.m), ca.MX.sym("length")
         frame = [ca.MX.sym(name, graph.size) for name in ("centre", "scale")]
@@ -52,9 +68,9 @@ class Zoom:
         norms = ca.vertcat(*(ca.norm_1(it) for it in self.changes(path)))
         # (bundle, length, *context) -> the path, and the norm at each of its points
         self.sample = ca.Function("sample", [bundle, length, q, *frame], [path, norms])
-        self._closer = self._level(None)
-        for _ in range(_LEVELS - 1):
-            self._closer = self._level(self._closer)
+        self._refined = self._level(None)
+        for _ in range(settings.levels - 1):
+            self._refined = self._level(self._refined)
 
     def changes(self, path: Any) -> list[Any]:
         """Return the sensitivities of x at each point of a path."""
@@ -75,16 +91,17 @@ class Zoom:
         sampled = ca.vertcat(norms[top], start + length * top / GRID, self._point(path, top))
         peak = ca.if_else(sampled[0] > peak[0], sampled, peak)
 
+        # A local maximum can exceed its sample by about the greater of the adjacent differences.
         rises = norms[1:] - norms[:-1]
         is_top = ca.vertcat(1, rises >= 0) * ca.vertcat(rises <= 0, is_last)
         steps = ca.fmax(ca.fabs(rises[1:]), ca.fabs(rises[:-1]))
         bounds = is_top * (norms + ca.vertcat(steps[0], steps, steps[-1]))
-        for _ in range(_CONTENDERS):
+        for _ in range(self._settings.candidates):
             index = _argmax(bounds)
             first = ca.fmin(ca.fmax(index - 1, 0), GRID - 2)
             window = ca.vertcat(0, start + first * spacing, self._point(path, first))
-            is_contender = bounds[index] > (1 + self._noise) * peak[0]
-            found = only_if(is_contender, self._closer, window, 2 * spacing, *context)
+            is_candidate = bounds[index] > (1 + self._noise) * peak[0]
+            found = only_if(is_candidate, self._refined, window, 2 * spacing, *context)
             peak = ca.if_else(found[0] > peak[0], found, peak)
             bounds = bounds * (ca.DM(range(GRID + 1)) != index)
         return peak
@@ -95,20 +112,10 @@ class Zoom:
         window = ca.MX.sym("window", 2 + self.sample.numel_in(0))
         bundle = ca.reshape(window[2:], self.sample.size_in(0))
         path, norms = self.sample(bundle, length, *context)
-        top, spacing = _argmax(norms), length / GRID
-        first = ca.fmin(ca.fmax(top - 1, 0), GRID - 2)
-
-        tested = ca.fmin(ca.fmax(top - _TESTED // 2, 0), GRID + 1 - _TESTED) + ca.DM(range(_TESTED))
-        is_smooth = ca.norm_inf(ca.diff(norms[tested], 3)) <= self._noise * norms[top]
-        left, middle, right = (norms[first + k] for k in range(3))
-        slope, bend = (right - left) / 2, 2 * middle - left - right
-        has_vertex = ca.logic_and(is_smooth, ca.fabs(slope) < bend)
-        shift = ca.if_else(has_vertex, slope / bend, top - first - 1)
-        value = middle + shift * slope - shift**2 * bend / 2
-        time = window[1] + length * (first + 1 + shift) / GRID
-        peak = ca.vertcat(value, time, self._point(path, top))
+        (value, index, first, is_smooth), spacing = grid_maximum(norms, self._noise), length / GRID
+        peak = ca.vertcat(value, window[1] + index * spacing, self._point(path, _argmax(norms)))
         if finer is not None:
             inner = ca.vertcat(0, window[1] + first * spacing, self._point(path, first))
             is_rough = ca.logic_not(is_smooth)
             peak = only_if(is_rough, lambda _, *it: finer(*it), peak, inner, 2 * spacing, *context)
-        return ca.Function("closer", [window, length, *context], [peak])
+        return ca.Function("refined", [window, length, *context], [peak])
