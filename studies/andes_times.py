@@ -9,7 +9,7 @@ from margins_casadi import power
 from studies.helpers import andes_peer, common, grids
 
 _STEPS_PER_SECOND = (240, 960)
-# ANDES' time is sought within this share of ours, and to that share.
+# ANDES' time is sought within _NEAR of ours, and to the accuracy _FINE. Both are relative.
 _NEAR, _FINE = 0.03, 1e-3
 
 

@@ -31,14 +31,14 @@ GRADES = {"right": "#BFDFF2", "failed openly": "#D5D5D5", "wrong": "#F2A06E"}
 
 @dataclass(frozen=True)
 class NearBoundary:
-    """A method whose nominal value is moved a `share` of the way to the closest point, for free.
+    """A method whose nominal value is first moved a `fraction` of the way to the closest point.
 
     The paper's theorems hold only near the boundary. This is an easier problem than the others
     get, and finding the way there is not counted.
     """
 
     method: Any
-    share: float = 0.95
+    fraction: float = 0.95
 
 
 METHODS: dict[str, Any] = {
@@ -66,9 +66,9 @@ def attempt(name: str, label: str, method: Any) -> common.Row:
     case, head_start, tol = LIBRARY[name], 0.0, TOL
     problem = original = case.problem()
     if isinstance(method, NearBoundary):
-        problem = _moved(original, case.metric, method.share)
+        problem = _moved(original, case.metric, method.fraction)
         step = (problem.nominal - original.nominal) * np.sqrt(case.metric or 1.0)
-        method, head_start, tol = method.method, math.hypot(*step), TOL / (1 - method.share)
+        method, head_start, tol = method.method, math.hypot(*step), TOL / (1 - method.fraction)
     limits: common.Row = {"time_limit": TIME_LIMIT, "max_simulations": MAX_SIMULATIONS}
     started = time.process_time()
     result = mc.safety_margin(
@@ -87,9 +87,9 @@ def attempt(name: str, label: str, method: Any) -> common.Row:
     }
 
 
-def _moved(problem: mc.Problem, metric: Any, share: float) -> mc.Problem:
+def _moved(problem: mc.Problem, metric: Any, fraction: float) -> mc.Problem:
     closest = mc.safety_margin(problem, metric=metric, tol=TOL).point
-    nominal = problem.nominal + share * (closest - problem.nominal)
+    nominal = problem.nominal + fraction * (closest - problem.nominal)
     return problem.replace(nominal=nominal, equilibrium=mc.simulate(problem, nominal).equilibrium)
 
 
@@ -115,15 +115,15 @@ def ratios(rows: Sequence[common.Row], cost: str) -> dict[str, Any]:
 
 
 def profiles(rows: Sequence[common.Row]) -> Figure:
-    """Draw the share of problems that each method gets right within a factor of the cheapest."""
+    """Draw the fraction of problems that each method gets right within a factor of the cheapest."""
     figure, axes = common.panels(2, height=3.5)
     for ax, cost in zip(axes, ("simulations", "seconds"), strict=True):
         found = ratios(rows, cost)
         right = 1.5 * max(it[np.isfinite(it)].max(initial=2) for it in found.values())
         for k, (label, values) in enumerate(found.items()):
             factors = np.r_[1, np.sort(values[np.isfinite(values)]), right]
-            shares = (values <= factors[:, None]).mean(axis=1)
-            ax.step(factors, shares, where="post", label=common.text(label), **common.line(k))
+            fractions = (values <= factors[:, None]).mean(axis=1)
+            ax.step(factors, fractions, where="post", label=common.text(label), **common.line(k))
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set(xlim=(1, right), ylim=(0, 1.02), xlabel=f"factor of the fewest {cost}")
@@ -182,7 +182,9 @@ def report(out: common.Output, rows: Sequence[common.Row]) -> None:
 def run(out: common.Output) -> None:
     """Run the study."""
     problems = ["smib", "cubic"] if out.quick else LIBRARY
-    report(out, compare(METHODS | SAFEGUARDS, problems, jobs=1 if out.quick else -1))
+    variants = ("no curvature", "paper, no halving") if out.quick else SAFEGUARDS
+    entries = METHODS | {label: SAFEGUARDS[label] for label in variants}
+    report(out, compare(entries, problems, jobs=1 if out.quick else -1))
 
 
 if __name__ == "__main__":

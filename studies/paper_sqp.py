@@ -10,7 +10,7 @@ import margins_casadi as mc
 from studies.helpers import common, plain
 from studies.ieee39 import TOL, summary
 
-# The second nominal value is this share of the way to the closest point.
+# The second nominal value is this fraction of the way to the closest point.
 NEAR = 0.9
 # The paper's method gets as many iterations as the paper reports, on a system of its own.
 _PAPER = {"method": "paper", "max_iterations": 39}

@@ -21,8 +21,8 @@ from studies.ieee39 import TOL
 _PLUGINS = ("qpoases", "osqp", "proxqp", "highs", "daqp", "piqp", "qrqp")
 BACK_ENDS = ("closed_form", *filter(ca.has_conic, _PLUGINS))
 METHODS: dict[str, common.Row] = {"paper": {"method": "paper"}, "safeguarded": {"starts": 1}}
-# All but so many leading parameters may make only that share of their change, or of the last share
-# of the greatest.
+# All but _LEFT_FREE leading parameters are bounded to _ALLOWED of their change, which counts as
+# at least _LEAST of the greatest.
 _LEFT_FREE, _ALLOWED, _LEAST = 5, 0.5, 1e-3
 # The paper's SQP takes minutes on 39 buses, so each back end gets only the QPs of so many
 # iterations.
@@ -98,7 +98,7 @@ def compare(
 
 def run(out: common.Output) -> None:
     """Run the study."""
-    groups, back_ends = [], BACK_ENDS[:3] if out.quick else BACK_ENDS
+    groups, back_ends = [], ("closed_form", "osqp") if out.quick else BACK_ENDS
     for model in ["ten_machines"] if out.quick else ["ten_machines", "ieee39"]:
         free = mc.load_model(model)
         # The paper's formula has no bounds.

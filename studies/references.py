@@ -28,8 +28,8 @@ STARTS, WANDERS = 3, 300
 class Search:
     """The search for one case, in coordinates in which its metric is Euclidean."""
 
-    def __init__(self, case: Case) -> None:
-        self._problem = case.problem()
+    def __init__(self, case: Case, starts: int = STARTS) -> None:
+        self._problem, self._starts = case.problem(), starts
         self.peer, self._size = Peer(self._problem), len(self._problem.names)
         self._units = np.sqrt(np.ones(self._size) if case.metric is None else case.metric)
 
@@ -59,10 +59,10 @@ class Search:
         radius, found = FIRST_RADIUS, list[tuple[Array, float]]()
         while not any(self._is_lost(direction, 2 * radius) for direction in directions[::3]):
             radius *= 1.4
-        while len(found) < STARTS and (not found or radius < 1.7 * found[0][1]):
+        while len(found) < self._starts and (not found or radius < 1.7 * found[0][1]):
             for direction in directions:
                 is_new = all(direction @ other < 0.9 for other, _ in found)
-                if is_new and len(found) < STARTS and self._is_lost(direction, radius):
+                if is_new and len(found) < self._starts and self._is_lost(direction, radius):
                     found.append((direction, radius))
             radius *= GROWTH
         return found
@@ -134,9 +134,10 @@ def _heading(angle: float) -> Array:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
-def recompute(name: str) -> common.Row:
+def recompute(name: str, starts: int = STARTS) -> common.Row:
     """Return a row of the table."""
-    started, search, stated = time.process_time(), Search(LIBRARY[name]), LIBRARY[name].margin
+    started, stated = time.process_time(), LIBRARY[name].margin
+    search = Search(LIBRARY[name], starts)
     found = search.margin()
     work = {"runs": search.peer.runs, "seconds": round(time.process_time() - started, 1)}
     print(f"{name}: {found:.8g}", flush=True)
@@ -151,7 +152,8 @@ def recompute(name: str) -> common.Row:
 def run(out: common.Output) -> None:
     """Run the study."""
     names = ["smib", "allee_small", "box"] if out.quick else LIBRARY
-    out.table("references", Parallel(1 if out.quick else -1)(map(delayed(recompute), names)))
+    tasks = (delayed(recompute)(name, 1 if out.quick else STARTS) for name in names)
+    out.table("references", Parallel(1 if out.quick else -1)(tasks))
 
 
 if __name__ == "__main__":

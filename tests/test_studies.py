@@ -184,6 +184,14 @@ def test_limiters(study):
     assert row["w = 0.001"] == pytest.approx(494.4, rel=2e-3)  # from ANDES, whose limits are sharp
 
 
+@pytest.mark.parametrize(
+    ("module", "name"), [("library", "LIBRARY"), ("grids", "ring"), ("hard_inputs", "HARD")]
+)
+def test_documented_helpers_keep_their_names(module, name):
+    old, new = (importlib.import_module(f"{it}.{module}") for it in ("studies", "studies.helpers"))
+    assert getattr(old, name) is getattr(new, name)
+
+
 def test_tables_in_the_docs_are_refreshed(tmp_path):
     common.Output(tmp_path / "studies").table("t", [{"a": 0.5}])
     (tmp_path / "page.md").write_text("<!-- table: t -->\n| old |\n\nkept\n")

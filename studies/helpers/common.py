@@ -1,4 +1,4 @@
-"""What every study shares: its command line, its style, and how it saves."""
+"""The command line, the style and the files of every study."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ from margins_casadi.design.statement import Statement
 from margins_casadi.methods.searches import complete_options, search_for
 
 Goal = Callable[[Any, float], bool]
-# The first trust region, as a share of each variable's range. It is that of `optimize_design`.
+# The first trust region, as a fraction of each variable's range. It is that of `optimize_design`.
 _RADIUS = 0.25
 
 
@@ -72,10 +72,10 @@ class Rival:
         kept = NonlinearConstraint(lambda x: self._each(self._values(x), goal), at_least, np.inf)
         return self._minimise(lambda x: cost(self._values(x)), "COBYQA", constraints=[kept])
 
-    def _values(self, shares: Any) -> Any:
-        """Return the variables at shares of their ranges. SciPy's own scaling omits constraints."""
+    def _values(self, fractions: Any) -> Any:
+        """Return the variables at fractions of their ranges. SciPy's scaling omits constraints."""
         lower, upper = self._statement.lower, self._statement.upper
-        return lower + np.clip(shares, 0, 1) * (upper - lower)
+        return lower + np.clip(fractions, 0, 1) * (upper - lower)
 
     def _minimise(self, objective: Callable[[Any], Any], method: str, **settings: Any) -> bool:
         lower, upper = self._statement.lower, self._statement.upper

@@ -94,8 +94,8 @@ class IpoptOnG:
 
         def constraint(y: Any) -> float:
             # Outside, G's size means nothing. NaN makes IPOPT step back, which does better.
-            share = oracle.G(value(y)) / at_nominal
-            return share if share > 0 else np.nan
+            ratio = oracle.G(value(y)) / at_nominal
+            return ratio if ratio > 0 else np.nan
 
         y, stops = ca.MX.sym("y", steps.size), list[BaseException]()
         gradient = _Callback(

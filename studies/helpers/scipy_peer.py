@@ -16,13 +16,13 @@ import margins_casadi as mc
 
 Array = NDArray[np.float64]
 RTOL = 1e-10
-# As shares of each state's size: a run has settled within the first of these, a step along the
-# equilibrium's branch moves less than the second, and a run beyond the third has escaped.
+# Relative to each state's size: the distance at which a run has settled, the longest step along the
+# equilibrium's branch, and the distance at which a run has escaped.
 SETTLED, BRANCH_STEP, ESCAPED = 1e-5, 0.05, 100.0
 # A run goes on in pieces, of twice the nominal value's slowest time constant at first. One that
 # takes few steps is followed by a longer one. The run is lost if one gets so much longer.
 FEW_STEPS, LONGEST_PIECE = 100, 1e8
-# After so many pieces it is lost too, unless its second half has shrunk it to that share, as
+# After so many pieces it is lost too, unless its second half has shrunk it to that ratio, as
 # happens next to a Hopf point.
 MOST_PIECES, SHRINKING = 80, 0.9995
 # Limits are checked at this many times in each piece of a run, with a parabola through the peak.

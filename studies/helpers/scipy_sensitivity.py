@@ -21,7 +21,7 @@ from margins_casadi.numerics.functions import Buffered, Jacobian
 Array = NDArray[np.float64]
 # Newton's method ends with a step this small, or fails after that many.
 SOLVED, MOST_STEPS = 1e-12, 50
-# The norm is sampled so often in each step. A sample within that share of the best is refined.
+# The norm is sampled so often in each step. A sample above CONTENDER times the best is refined.
 SAMPLES, CONTENDER = 9, 0.99
 
 

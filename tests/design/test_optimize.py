@@ -19,7 +19,14 @@ from systems import PLUGINS, failure
 import margins_casadi as mc
 
 slow = pytest.mark.slow
+exhaustive = [slow, pytest.mark.exhaustive]
 ROUGH = {"tol": 1e-3}
+
+
+TWO_LIMITS = {
+    "rising": region(lambda p: [p[0] - p[1]], [0.0, 0.4]),
+    "falling": region(lambda p: [p[0] + 3 * p[1] - 2], [0.0, 0.4]),
+}
 
 
 def interval(nominal=0.5, **keywords):
@@ -55,7 +62,10 @@ def test_three_faces_tie():
     assert ties == pytest.approx([design.margin] * 2, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(it, marks=slow) for it in (1, 5, 6))])
+@pytest.mark.parametrize(
+    "seed",
+    [0, pytest.param(6, marks=slow), *(pytest.param(it, marks=exhaustive) for it in (1, 5))],
+)
 def test_the_centre_of_a_random_polytope(seed):
     rows, start = polytope(seed, 1 + seed % 4)
     middle, radius = centre(rows)
@@ -78,7 +88,8 @@ def test_each_face_may_be_a_disturbance_and_workers_change_nothing():
 
 @pytest.mark.parametrize("qp", [pytest.param(it, marks=slow) for it in [*PLUGINS, "closed_form"]])
 def test_every_plugin_solves_its_qps(qp):
-    design = mc.optimize_design(interval(), "p1", qp=qp, **ROUGH)
+    # The margins are 1 + p2 and 3 - 3 p2. A ray needs few runs, and the design's QPs are the same.
+    design = mc.optimize_design(TWO_LIMITS, "p2", vary="p1", direction=1, qp=qp, **ROUGH)
     assert design.margin == pytest.approx(1.5, rel=3e-3)
     assert design.settings["qp"] == ("qpoases" if qp == "closed_form" else qp)
 

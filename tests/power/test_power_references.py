@@ -76,7 +76,9 @@ def test_equal_area_criterion_with_an_infinite_bus():
 )
 def test_clearing_times_agree_with_andes(files, bus, trip, time, tolerance):
     grid = as_andes(files)
-    problem = power.fault_problem(grid, power.Fault(bus, 0.05, trip=trip), relative=False)
+    # ANDES simulated 5 s. The largest grid takes long to settle, so it gets just those too.
+    until = {"horizon": 5.0} if "wecc_full" in files[1] else {}
+    problem = power.fault_problem(grid, power.Fault(bus, 0.05, trip=trip), relative=False, **until)
     assert_critical(problem, time, tolerance * time)
 
 

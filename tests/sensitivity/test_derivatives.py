@@ -148,14 +148,11 @@ def test_the_adjoint_matches_forward_mode(build):
     row = min(40, run.t.size - 2)
     forward = forward_sensitivities(simulator, run, run.t[row])[row]
     size, rng = len(forward), np.random.default_rng(0)
-    last = np.eye(size)[simulator.model.nx - 1]
-    for seed in (rng.normal(size=size), last):
+    # On 39 buses the last state is a load that hardly moves, so its gradient is a small difference.
+    for seed in (rng.normal(size=size), np.eye(size)[simulator.model.nx - 1]):
         expected = seed @ forward
         found = adjoint_gradient(simulator, run, run.t[row], seed)
-        # The adjoint's error is absolute. For a load of the 39-bus grid, which hardly moves, it
-        # scatters up to 1e-4 of the gradient whatever the run's tolerance.
-        share = 3e-4 if size > 100 and seed is last else 2e-5
-        assert found == pytest.approx(expected, abs=share * np.abs(expected).max())
+        assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
 
 
 def test_a_parameter_with_no_effect(capfd):

@@ -1,6 +1,7 @@
 """G's peak: where it is not smooth, with many parameters, and when it cannot be found."""
 
 import pickle
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from systems import scalar, smib, symbols
 
 import margins_casadi as mc
+from margins_casadi.sensitivity.refinement import grid_maximum
+from margins_casadi.sensitivity.variational import Variational
 from studies.helpers import scipy_sensitivity
 from studies.helpers.known_margins import draw
 
@@ -15,6 +18,17 @@ from studies.helpers.known_margins import draw
 def g_at(problem, rtol):
     g, _ = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
     return float(g(problem.nominal))
+
+
+@pytest.mark.parametrize("kind", [ca.DM, ca.MX])
+def test_a_parabola_is_fitted_only_where_the_samples_are_smooth(kind):
+    def maximum(values):
+        return ca.evalf(ca.vertcat(*grid_maximum(kind(ca.DM(values)), 1e-9))).full().ravel()
+
+    k = np.arange(65.0)
+    assert maximum(5000 - (k - 20.3) ** 2) == pytest.approx([5000, 20.3, 19, 1])
+    assert maximum(100 - np.abs(k - 20.3)) == pytest.approx([99.7, 20, 19, 0])
+    assert maximum(k) == pytest.approx([64, 64, 62, 1])
 
 
 @pytest.mark.parametrize("start", [1.7, 3.1, 6.4])
@@ -41,6 +55,23 @@ def test_the_error_follows_the_tolerance():
 
 
 @pytest.mark.slow
+def test_g_on_39_buses():
+    # From SciPy's DOP853 at 1e-11: see studies.paper_g.
+    assert g_at(mc.load_model("ieee39"), 1e-7) == pytest.approx(0.00176143252, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_dg_on_39_buses_with_the_checkpoints_of_many_parameters(monkeypatch):
+    monkeypatch.setattr(Variational, "large_bundle", 0)
+    problem = mc.load_model("ieee39", vary=["clearing_time", "load8.P"], horizon=2)
+    g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-8))
+    p, step = problem.nominal, np.array([1e-3, -1e-3])
+    change = float(g(p + step) - g(p - step)) / 2
+    assert dg(p).full().ravel() @ step == pytest.approx(change, rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_g_and_dg_on_39_buses():
     # From SciPy's DOP853 at 1e-11, and its central differences: see studies.paper_g.
     problem = mc.load_model("ieee39")
@@ -63,6 +94,7 @@ def test_a_failure_is_one_line_even_after_a_pickle(capfd):
 
 @pytest.mark.slow
 def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
+    @cache
     def tightest(**options):
         caplog.clear()
         with caplog.at_level("DEBUG", "margins_casadi"):
