@@ -50,9 +50,9 @@ def orders(history: Any, theorem: int, name: str) -> list[common.Row]:
     return [{"theorem": theorem, "quantity": text, "value": value} for text, value in rows]
 
 
-def converges(problem: mc.Problem, ax: Any, epsilon: float) -> list[common.Row]:
+def converges(problem: mc.Problem, ax: Any) -> list[common.Row]:
     """Theorems 2 and 3: Newton's method on a ray, and the corrector, converge."""
-    paper: common.Row = {"method": "paper", "epsilon": epsilon}
+    paper: common.Row = {"method": "paper", "epsilon": 1e-7}
     histories = {
         "Newton, one machine": (2, mc.boundary_point(problem, "p2", **paper).history),
         "Newton, convex G": (2, mc.boundary_point(convex(), **paper).history),
@@ -85,7 +85,7 @@ def trace_improves(problem: mc.Problem, ax: Any, quick: bool) -> list[common.Row
     steps, errors = np.geomspace(0.4, 0.05, 2 if quick else 4), []
     for step in steps:
         points = mc.trace_boundary(
-            problem, method="paper", epsilon=1e-5 if quick else 1e-7, step=step, max_points=1
+            problem, method="paper", epsilon=1e-7, step=step, max_points=1
         ).points
         middle = (points[1] + points[2]) / 2
         exact = mc.boundary_point(problem.replace(nominal=middle - [0, 0.01]), "p2")
@@ -161,9 +161,7 @@ def run(out: common.Output) -> None:
     """Run the study."""
     problem = mc.load_model("smib")
     figure, axes = common.panels(3, 2, height=2.4)
-    rows = falls_linearly(problem, axes[0]) + converges(
-        problem, axes[1], 1e-5 if out.quick else 1e-7
-    )
+    rows = falls_linearly(problem, axes[0]) + converges(problem, axes[1])
     rows += trace_improves(problem, axes[2], out.quick)
     rows += closest_point_moves(problem, axes[3:5], out.quick)
     rows += epsilon_matters(problem, axes[5], out.quick)

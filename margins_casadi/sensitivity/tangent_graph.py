@@ -153,7 +153,7 @@ class TangentGraph:
         """Return the integrator's centre and scale, given two bundles."""
         centre = equilibrium[:, 0]
         moved = ca.fabs(start[:, 0] - centre)
-        floor = ca.if_else(ca.mmax(moved) > 0, self.least_scale * ca.mmax(moved), 1)
+        floor: Any = ca.if_else(ca.mmax(moved) > 0, self.least_scale * ca.mmax(moved), 1)
         floor = self.nominal_scale if self.simulator.nominal_scales.excursion.any() else floor
         return centre, ca.fmax(ca.fmax(moved, floor), self.least_scale * ca.fabs(centre))
 

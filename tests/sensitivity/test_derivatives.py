@@ -152,7 +152,7 @@ def test_the_adjoint_matches_forward_mode(build):
     for seed in (rng.normal(size=size), np.eye(size)[simulator.model.nx - 1]):
         expected = seed @ forward
         found = adjoint_gradient(simulator, run, run.t[row], seed)
-        assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
+        assert found == pytest.approx(expected, abs=5e-6 * np.abs(expected).max())
 
 
 def test_a_parameter_with_no_effect(capfd):

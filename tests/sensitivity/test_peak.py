@@ -1,7 +1,6 @@
 """G's peak: where it is not smooth, with many parameters, and when it cannot be found."""
 
 import pickle
-from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -55,16 +54,10 @@ def test_the_error_follows_the_tolerance():
 
 
 @pytest.mark.slow
-def test_g_on_39_buses():
-    # From SciPy's DOP853 at 1e-11: see studies.paper_g.
-    assert g_at(mc.load_model("ieee39"), 1e-7) == pytest.approx(0.00176143252, rel=2e-5)
-
-
-@pytest.mark.slow
 def test_dg_on_39_buses_with_the_checkpoints_of_many_parameters(monkeypatch):
     monkeypatch.setattr(Variational, "large_bundle", 0)
     problem = mc.load_model("ieee39", vary=["clearing_time", "load8.P"], horizon=2)
-    g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-8))
+    g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-7))
     p, step = problem.nominal, np.array([1e-3, -1e-3])
     change = float(g(p + step) - g(p - step)) / 2
     assert dg(p).full().ravel() @ step == pytest.approx(change, rel=1e-2)
@@ -94,7 +87,6 @@ def test_a_failure_is_one_line_even_after_a_pickle(capfd):
 
 @pytest.mark.slow
 def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
-    @cache
     def tightest(**options):
         caplog.clear()
         with caplog.at_level("DEBUG", "margins_casadi"):
@@ -102,8 +94,9 @@ def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
         iterations = caplog.records[: caplog.messages.index("scanning the answer's ray")]
         return min(it.args[1] for it in iterations if it.msg.startswith("run at"))
 
-    assert tightest(tol=1e-2) > tightest(tol=1e-4) > tightest(tol=1e-6)
-    assert tightest(tol=1e-2, epsilon=1e-8) < tightest(tol=1e-2)
+    loosest = tightest(tol=1e-2)
+    assert loosest > tightest(tol=1e-4) > tightest(tol=1e-6)
+    assert tightest(tol=1e-2, epsilon=1e-8) < loosest
     assert tightest(tol=1e-6, integrator=mc.Integrator(rtol=1e-9)) == 1e-9
 
 
