@@ -204,6 +204,11 @@ class LocalModel:
         found = self._solver.solve(program).step
         return program.objective(0 * found) - program.objective(found) <= negligible
 
+    def excludes(self, step: Step) -> bool:
+        """Say whether a step passes a cut by more than tol of its length."""
+        taken = (step.values - self._here.values) / self._scales
+        return self._cut_rows.worst(taken) > self._tol * step.length
+
     def active_cuts(self, step: Step) -> list[Cut]:
         """Return the cuts that limit a step."""
         rows, taken = self._cut_rows, (step.values - self._here.values) / self._scales

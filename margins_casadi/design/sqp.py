@@ -50,9 +50,7 @@ class DesignSQP:
         """Iterate until `here` is the answer and has had a full search, or raise."""
         for _ in range(max_iterations):
             self._require_bounded()
-            model = LocalModel(
-                self._settings, self.here, self._bundle, self._cuts, self._scales, self._curvature
-            )
+            model = self._model()
             step = model.step(self._radius)
             is_stationary = model.is_stationary(step)
             if not self._has_ended(step, is_stationary):
@@ -69,6 +67,11 @@ class DesignSQP:
             Status.ITERATION_LIMIT,
             f"the design's iteration limit ({max_iterations}) was reached at the margin "
             f"{self.here.margin:.6g}: raise max_iterations or tol",
+        )
+
+    def _model(self) -> LocalModel:
+        return LocalModel(
+            self._settings, self.here, self._bundle, self._cuts, self._scales, self._curvature
         )
 
     @property
@@ -121,10 +124,9 @@ class DesignSQP:
         lost = {key for key, result in trial.results.items() if is_lost(result)}
         # A first loss that no piece predicted suggests another boundary, so search in full next.
         self._depth = "full" if lost - {it.key for it in self._cuts} else "local"
-        cuts = self._margins.cuts(self.here, trial, self._scales)
-        self._cuts += cuts
-        # A new cut excludes the trial by itself, so the radius need not shrink.
-        self._radius = step.length if cuts else step.length / 2
+        self._cuts += self._margins.cuts(self.here, trial, self._scales)
+        # A cut that excludes the trial makes the next step differ. Otherwise the radius must.
+        self._radius = step.length if self._model().excludes(step) else step.length / 2
 
     def _note_cuts(self, cuts: list[Cut]) -> None:
         for key in dict.fromkeys(cut.key for cut in cuts):
