@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 import margins_casadi as mc
-from studies import common
+from studies.helpers import common
 
 # From the saddle's stable manifold, by SciPy: p2 on the boundary at p1 = 1.9, and the margin
 # from (1.9, 1.0).
@@ -111,7 +111,7 @@ def closest_point_moves(problem: mc.Problem, axes: Any, quick: bool) -> list[com
             [mc.safety_margin(system.replace(nominal=p), **options).point for p in nominals]
         )
 
-    p1 = np.linspace(1.7, 2.3, 4 if quick else 13)
+    p1 = np.linspace(1.7, 2.3, 2 if quick else 13)
     smooth = closest(problem, [(value, 1.3) for value in p1], starts=1)
     height = np.linspace(0.3, 0.7, 2 if quick else 10)
     jumping = closest(
@@ -143,7 +143,8 @@ def closest_point_moves(problem: mc.Problem, axes: Any, quick: bool) -> list[com
 
 def epsilon_matters(problem: mc.Problem, ax: Any, quick: bool) -> list[common.Row]:
     """Theorem 5: the SQP converges, to a margin that is short in proportion to epsilon."""
-    far, epsilons = problem.replace(nominal=[1.9, 1.0]), np.geomspace(1e-2, 1e-6, 2 if quick else 5)
+    far = problem.replace(nominal=[1.9, 1.0])
+    epsilons = np.geomspace(1e-2, 1e-4, 2) if quick else np.geomspace(1e-2, 1e-6, 5)
     errors = [MARGIN - mc.safety_margin(far, method="paper", epsilon=e).margin for e in epsilons]
     ax.loglog(epsilons, errors, **DOTS)
     ax.set(title="5. Error of the margin", xlabel=r"$\epsilon$", ylabel="shortfall")

@@ -5,8 +5,9 @@ import io
 import pytest
 from systems import SMIB_MARGIN
 
-from studies import andes_peer, common, methods
+from studies import methods
 from studies.__main__ import refresh
+from studies.helpers import andes_peer, common
 
 
 @pytest.fixture
@@ -181,6 +182,14 @@ def test_npcc(study):
 def test_limiters(study):
     (row,) = study("limiters")("limiters")
     assert row["w = 0.001"] == pytest.approx(494.4, rel=2e-3)  # from ANDES, whose limits are sharp
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [("library", "LIBRARY"), ("grids", "ring"), ("hard_inputs", "HARD")]
+)
+def test_documented_helpers_keep_their_names(module, name):
+    old, new = (importlib.import_module(f"{it}.{module}") for it in ("studies", "studies.helpers"))
+    assert getattr(old, name) is getattr(new, name)
 
 
 def test_tables_in_the_docs_are_refreshed(tmp_path):

@@ -8,13 +8,26 @@ import pytest
 from systems import scalar, smib, symbols
 
 import margins_casadi as mc
-from studies import scipy_sensitivity
-from studies.known_margins import draw
+from margins_casadi.sensitivity.refinement import grid_maximum
+from margins_casadi.sensitivity.variational import Variational
+from studies.helpers import scipy_sensitivity
+from studies.helpers.known_margins import draw
 
 
 def g_at(problem, rtol):
     g, _ = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=rtol))
     return float(g(problem.nominal))
+
+
+@pytest.mark.parametrize("kind", [ca.DM, ca.MX])
+def test_a_parabola_is_fitted_only_where_the_samples_are_smooth(kind):
+    def maximum(values):
+        return ca.evalf(ca.vertcat(*grid_maximum(kind(ca.DM(values)), 1e-9))).full().ravel()
+
+    k = np.arange(65.0)
+    assert maximum(5000 - (k - 20.3) ** 2) == pytest.approx([5000, 20.3, 19, 1])
+    assert maximum(100 - np.abs(k - 20.3)) == pytest.approx([99.7, 20, 19, 0])
+    assert maximum(k) == pytest.approx([64, 64, 62, 1])
 
 
 @pytest.mark.parametrize("start", [1.7, 3.1, 6.4])
@@ -41,6 +54,17 @@ def test_the_error_follows_the_tolerance():
 
 
 @pytest.mark.slow
+def test_dg_on_39_buses_with_the_checkpoints_of_many_parameters(monkeypatch):
+    monkeypatch.setattr(Variational, "large_bundle", 0)
+    problem = mc.load_model("ieee39", vary=["clearing_time", "load8.P"], horizon=2)
+    g, dg = mc.reciprocal_sensitivity(problem, integrator=mc.Integrator(rtol=1e-7))
+    p, step = problem.nominal, np.array([1e-3, -1e-3])
+    change = float(g(p + step) - g(p - step)) / 2
+    assert dg(p).full().ravel() @ step == pytest.approx(change, rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_g_and_dg_on_39_buses():
     # From SciPy's DOP853 at 1e-11, and its central differences: see studies.paper_g.
     problem = mc.load_model("ieee39")
@@ -70,8 +94,9 @@ def test_the_papers_integrator_follows_tol_and_epsilon(caplog):
         iterations = caplog.records[: caplog.messages.index("scanning the answer's ray")]
         return min(it.args[1] for it in iterations if it.msg.startswith("run at"))
 
-    assert tightest(tol=1e-2) > tightest(tol=1e-4) > tightest(tol=1e-6)
-    assert tightest(tol=1e-2, epsilon=1e-8) < tightest(tol=1e-2)
+    loosest = tightest(tol=1e-2)
+    assert loosest > tightest(tol=1e-4) > tightest(tol=1e-6)
+    assert tightest(tol=1e-2, epsilon=1e-8) < loosest
     assert tightest(tol=1e-6, integrator=mc.Integrator(rtol=1e-9)) == 1e-9
 
 
