@@ -11,8 +11,8 @@ import numpy as np
 
 import margins_casadi as mc
 from models import cstr_runaway, wedge
-from studies.library import LIBRARY
-from studies.restatements import in_mx
+from studies.helpers.library import LIBRARY
+from studies.helpers.restatements import in_mx
 
 CASES = {}
 

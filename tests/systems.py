@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import margins_casadi as mc
-from margins_casadi.methods.backends import installed
+from margins_casadi.numerics.qp import installed
 
 SMIB_MARGIN = 0.006012540
 PLUGINS = ["qpoases", "osqp", "proxqp", "highs", "daqp", "qrqp"]

@@ -6,8 +6,8 @@ import pytest
 
 import margins_casadi as mc
 from margins_casadi import loading
-from studies.library import LIBRARY
-from studies.scipy_peer import Peer
+from studies.helpers.library import LIBRARY
+from studies.helpers.scipy_peer import Peer
 
 
 @pytest.mark.parametrize("name", sorted({case.model for case in LIBRARY.values()}))

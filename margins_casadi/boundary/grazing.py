@@ -35,7 +35,7 @@ class NearMiss:
 
     def slopes(self) -> tuple[Array, Array]:
         """Return the guard's derivatives there, in the state and in q and the time."""
-        equations = self.replay.law_at(self.time)
+        equations = self.replay.equations_at(self.time)
         assert equations.regime is not None
         by_state, by_q = equations.regime.guards.slopes(
             self.replay.state_at(self.time), equations.constants
@@ -65,17 +65,17 @@ def _what(jump: Jump) -> Any:
 
 
 def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
-    surface, point, nx = jump.trigger, jump.before, replay.law_at(0.0).system.nx
+    surface, point, nx = jump.trigger, jump.before, replay.equations_at(0.0).system.nx
     assert surface is not None
     gap = np.abs(replay.state_at(point.time) - point.state) / replay.record.scale
     if point.time > replay.times[-1] or not gap[:nx].max() < 2 * RecurrenceFinder.close_miss:
         return None
-    equations = replay.law_at(point.time)
+    equations = replay.equations_at(point.time)
     assert equations.regime is not None
     crossed = equations.regime.guards(point.state, equations.constants)[surface]
 
     def distance(time: float) -> float:
-        at = replay.law_at(time)
+        at = replay.equations_at(time)
         assert at.regime is not None
         return float(abs(at.regime.guards(replay.state_at(time), at.constants)[surface] - crossed))
 

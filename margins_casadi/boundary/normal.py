@@ -45,9 +45,11 @@ def slack_gradient(simulator: Simulator, run: Run, at: Approach | LimitCrossing)
     """Return the gradient of a limit's slack, where a run came closest to it or crossed it."""
     assert simulator.slack is not None
     replay = Replay(simulator, run, at.phase)
-    state, law = replay.state_at(at.time), replay.law_at(at.time)
-    if law.regime is None:
+    state, equations = replay.state_at(at.time), replay.equations_at(at.time)
+    if equations.regime is None:
         by_state, by_q = simulator.slack.gradient(state, run.operating.q, at.index)
     else:
-        by_state, by_q = (it[at.index] for it in law.regime.slack.slopes(state, law.constants))
+        by_state, by_q = (
+            it[at.index] for it in equations.regime.slack.slopes(state, equations.constants)
+        )
     return output_gradient(simulator, run, at.time, by_state, by_q, at.phase)

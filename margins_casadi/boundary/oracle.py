@@ -15,8 +15,9 @@ from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import SensitivityFailure, no_boundary
 from margins_casadi.boundary.fitted_normal import normal_from_crossings, normal_from_sensitivities
 from margins_casadi.boundary.g_value import GValue
-from margins_casadi.boundary.qp import ON_BOUND, QP, QPBackend, solve_checked
+from margins_casadi.boundary.qp import QP, QPBackend, solve_checked
 from margins_casadi.boundary.space import unit
+from margins_casadi.numerics.qp import ON_BOUND
 from margins_casadi.results import Iteration
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.peak import default_rtol

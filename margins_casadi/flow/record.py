@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -85,6 +85,13 @@ class PhaseRecord:
     def end(self) -> Array:
         """The last state so far."""
         return np.asarray(self.states[-1][-1])
+
+    def frame(self, segment: int, end: float = np.inf) -> Frame:
+        """Return a segment's frame, with no scale too far below its state for derivatives."""
+        frame, rows = self.segments[segment].frame, self.states[segment + 1]
+        states = np.vstack([self.states[segment][-1], rows[self.times[segment + 1] <= end]])
+        least = np.abs(states - frame.centre).min(axis=0)
+        return replace(frame, scale=np.maximum(frame.scale, least))
 
     def rows(self, first: int = 0) -> Grid:
         """Return the times and states from one block on, less those just after a jump.

@@ -90,11 +90,11 @@ class Scaled:
         return np.asarray(states)
 
 
-def guard_mix(q: Any) -> Any:
-    """Return how much each constant moves with the *guard*, an extra state that stays zero.
+def quadrature_mix(q: Any) -> Any:
+    """Return how much each constant moves with the error-control state, which stays zero.
 
-    The adjoint's gradient is a quadrature without error control. The guard's adjoint is this
-    generic mix of those integrands, and is controlled.
+    The adjoint's gradient in q is a quadrature without error control. That state's adjoint is this
+    generic combination of the integrands, and is under the integrator's error test.
     """
     mix = np.random.default_rng(0).uniform(0.5, 1.5, q.numel()) / np.sqrt(q.numel())
     return ca.DM(mix) * (ca.fabs(q) + (q == 0))

@@ -17,7 +17,7 @@ from margins_casadi._checks import Array
 from margins_casadi._quiet import cause, quiet
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.jit import CallCounter, compiled
-from margins_casadi.flow.scaled import Scaled, guard_mix
+from margins_casadi.flow.scaled import Scaled, quadrature_mix
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.integrator import Integrator
 from margins_casadi.numerics.functions import EPSILON, Buffered, power_of_ten
@@ -113,20 +113,20 @@ class Stepper:
         self._calls: dict[Kind, Buffered] = {}
         self._counters: defaultdict[_Equations, CallCounter] = defaultdict(CallCounter)
 
-    def _dae(self, has_guard: bool, width: float, is_paced: bool) -> dict[str, Any]:
+    def _dae(self, has_control: bool, width: float, is_paced: bool) -> dict[str, Any]:
         kind, nx, size = self.system.kind, self.system.nx, self.scaled.size
         x, z = kind.sym("x", nx), kind.sym("z", self.system.nz)
-        q, guard = kind.sym("q", self.system.nq), kind.sym("guard", int(has_guard))
+        q, control = kind.sym("q", self.system.nq), kind.sym("control", int(has_control))
         centre, scale = kind.sym("centre", size), kind.sym("scale", size)
-        constants = q + guard * guard_mix(q) if has_guard else q
+        constants = q + control * quadrature_mix(q) if has_control else q
         residual = self.scaled.residual(ca.vertcat(x, z), constants, centre, scale, width)
         pacer, rate = kind.sym("pacer", 2 * is_paced), kind.sym("rate", int(is_paced))
         turning = [rate * pacer[1], -rate * pacer[0]] if is_paced else []
         return {
-            "x": ca.vertcat(x, guard, pacer),
+            "x": ca.vertcat(x, control, pacer),
             "z": z,
             "p": ca.vertcat(q, centre, scale, rate),
-            "ode": ca.vertcat(residual[:nx], kind.zeros(guard.numel()), *turning),
+            "ode": ca.vertcat(residual[:nx], kind.zeros(control.numel()), *turning),
             "alg": residual[nx:size, 0],
         }
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import casadi as ca
 
-from margins_casadi.flow.scaled import Scaled, guard_mix
+from margins_casadi.flow.scaled import Scaled, quadrature_mix
 
 # IDAS starts the adjoint by a line search on the residual's norm, with a Jacobian that omits the
 # coupling between directions. Two scalings by this factor make its first step reduce that norm:
@@ -155,7 +155,7 @@ class BundleRates:
 
     def _adjoint_rates(self, given: Named) -> list[Any]:
         by_y, by_q = self._backward(given)
-        return self._parts(by_y, guard_mix(given["p"][: self._nq]).T @ by_q)
+        return self._parts(by_y, quadrature_mix(given["p"][: self._nq]).T @ by_q)
 
     def _integrands(self, given: Named) -> list[Any]:
         _, by_q = self._backward(given)

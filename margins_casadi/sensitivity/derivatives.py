@@ -8,9 +8,10 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import cause
+from margins_casadi.flow.flows import SegmentEquations
 from margins_casadi.flow.stepper import GRID, Kind, Stepper
 from margins_casadi.numerics.linear import LU
-from margins_casadi.sensitivity.replay import Replay, SegmentEquations
+from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.sensitivity.variational import Variational
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
@@ -21,11 +22,6 @@ _ROUGH_RTOL = 1e-4
 
 class DerivativeError(RuntimeError):
     """The sensitivity equations could not be integrated."""
-
-
-def state_at(simulator: Simulator, run: Run, time: float, phase: int = -1) -> Array:
-    """Return the state at any time of one phase of a run, to the integrator's accuracy."""
-    return Replay(simulator, run, phase).state_at(time)
 
 
 def adjoint_gradient(
@@ -49,13 +45,15 @@ def adjoint_gradient(
         replay, end = (last, time) if k == last.phase else (Replay(simulator, run, k), np.inf)
         end, rate, jump = min(end, replay.times[-1]), 0.0, replay.jump_at(end)
         if end >= point.times[k] or jump is not None:
-            law = replay.law_at(end)
-            rates = law.system.residual(replay.state_at(end), law.constants)[: model.nx]
+            equations = replay.equations_at(end)
+            rates = equations.system.residual(replay.state_at(end), equations.constants)[: model.nx]
             rate = float(seed @ rates) + explicit * (k == last.phase)
         if end >= point.times[k]:
             by_time[k], jump = rate, None
         try:
-            seed, by_constants = _pull_back(replay, end, seed, {jump: rate})
+            seed, by_constants = replay.flow.pull_back(
+                replay.record, point.q, run.rtol, end, seed, {jump: rate}
+            )
         except RuntimeError as error:
             raise DerivativeError(f"the adjoint failed: {cause(error)}") from None
         by_q += by_constants
@@ -68,42 +66,19 @@ def adjoint_gradient(
 
 def _in_x(replay: Replay, time: float, by_state: Array, by_q: Array) -> tuple[Array, Array, float]:
     """Return an output's derivatives in x, in q and in time, with z as a function of those."""
-    law, nq = replay.law_at(time), replay.q.size
-    nx, by_constants = law.system.nx, np.zeros(max(law.constants.size, nq + 1))
+    equations, nq = replay.equations_at(time), replay.q.size
+    nx, by_constants = equations.system.nx, np.zeros(max(equations.constants.size, nq + 1))
     seed, by_constants[: by_q.size] = by_state[:nx].copy(), by_q
     if by_state[nx:].any():
         state = replay.state_at(time)
-        jacobian = law.system.jacobian(state, law.constants)
+        jacobian = equations.system.jacobian(state, equations.constants)
         weights = LU(jacobian[nx:, nx:]).solve(by_state[nx:], transposed=True)
         seed -= jacobian[nx:, :nx].T @ weights
-        through_z = law.system.constants_jacobian(state, law.constants)[nx:, :].T @ weights
+        through_z = (
+            equations.system.constants_jacobian(state, equations.constants)[nx:, :].T @ weights
+        )
         by_constants[: through_z.size] -= through_z
-    return seed, by_constants[:nq], float(by_constants[nq] * law.time_rate)
-
-
-def _pull_back(
-    replay: Replay, end: float, seed: Array, by_delay: dict[int | None, float]
-) -> tuple[Array, Array]:
-    """Return the gradients of ``seed @ x(end)`` in a phase's start and in q, segment by segment.
-
-    `by_delay` adds the derivatives in the times of some jumps.
-    """
-    record, nx, by_q = replay.record, seed.size, np.zeros(replay.q.size)
-    for j, segment in reversed(list(enumerate(record.segments))):
-        start = float(record.times[j][-1])
-        length = min(segment.length * segment.kept / GRID, end - start)
-        if segment.jump and (start < end or j in by_delay):
-            matrix, delay = replay.saltation(j)
-            both = seed @ matrix if start < end else np.r_[seed, np.zeros(by_q.size)]
-            both = both + by_delay.get(j, 0.0) * delay
-            seed, by_q = both[:nx], by_q + both[nx:]
-        elif length > 0:
-            law, frame = replay.law_of(j, start), replay.frame(j, end)
-            seed, by_constants = law.stepper.pull_back(
-                record.states[j][-1], np.append(law.constants, length), frame, replay.run.rtol, seed
-            )
-            by_q += by_constants[: by_q.size]
-    return seed, by_q
+    return seed, by_constants[:nq], float(by_constants[nq] * equations.time_rate)
 
 
 def forward_sensitivities(
@@ -119,8 +94,8 @@ def forward_sensitivities(
     for k in range(last.phase):
         replay = Replay(simulator, run, k)
         change = Tangents(simulator, replay, given["q"]).along(change, None)[-1]
-        law = replay.law_at(replay.times[-1])
-        rates = law.system.residual(replay.record.end, law.constants)[:nx]
+        equations = replay.equations_at(replay.times[-1])
+        rates = equations.system.residual(replay.record.end, equations.constants)[:nx]
         change[:nx] += np.outer(rates, given["times"][k])
     return Tangents(simulator, last, given["q"]).along(change, rows)[:rows]
 
@@ -158,43 +133,51 @@ class Tangents:
     least_effect: float = 1e-6
 
     def __init__(self, simulator: Simulator, replay: Replay, dq: Array) -> None:
-        self._equations, self._replay, self._dq = simulator.kept(_variationals), replay, dq
+        self._variationals_of, self._replay, self._dq = simulator.kept(_variationals), replay, dq
         self._record, self._nx = replay.record, simulator.model.nx
         self._weights: dict[int, Array] = {}
 
-    def _forcing(self, law: SegmentEquations, state: Array) -> Array:
-        by_constants = law.system.constants_jacobian(state, law.constants)
+    def _forcing(self, equations: SegmentEquations, state: Array) -> Array:
+        by_constants = equations.system.constants_jacobian(state, equations.constants)
         return np.asarray(by_constants[:, : len(self._dq)] @ self._dq)
 
-    def _with_z(self, law: SegmentEquations, state: Array, change: Array) -> Array:
+    def _with_z(self, equations: SegmentEquations, state: Array, change: Array) -> Array:
         """Return a change of x with that of z."""
         nx = self._nx
-        if not law.system.nz:
+        if not equations.system.nz:
             return change
-        jacobian = law.system.jacobian(state, law.constants)
-        pushed = jacobian[nx:, :nx] @ change[:nx] + self._forcing(law, state)[nx:]
+        jacobian = equations.system.jacobian(state, equations.constants)
+        pushed = jacobian[nx:, :nx] @ change[:nx] + self._forcing(equations, state)[nx:]
         return np.vstack([change[:nx], -LU(jacobian[nx:, nx:]).solve(pushed)])
 
     def along(self, change: Array, rows: int | None) -> Array:
         """Return the sensitivities at the phase's times, from their value `change` at the start."""
         replay, record, nx = self._replay, self._record, self._nx
-        law = replay.law_at(0.0)
-        forcing, count = self._forcing(law, record.start), 1
-        path, seen = [self._with_z(law, record.start, change)[None]], np.zeros(change.shape[1])
+        equations = replay.equations_at(0.0)
+        forcing, count = self._forcing(equations, record.start), 1
+        path, seen = (
+            [self._with_z(equations, record.start, change)[None]],
+            np.zeros(change.shape[1]),
+        )
         for j, segment in enumerate(record.segments):
             if rows is not None and count >= rows:
                 break
             count, start = count + segment.kept, float(record.times[j][-1])
             if segment.jump:
-                after = replay.saltation(j).matrix @ np.vstack([path[-1][-1][:nx], self._dq])
+                matrix = replay.flow.saltation(segment.jump, replay.q, record.scale).matrix
+                after = matrix @ np.vstack([path[-1][-1][:nx], self._dq])
                 path.append(
-                    self._with_z(replay.law_of(j, start), segment.jump.after.state, after)[None]
+                    self._with_z(replay.equations_of(j, start), segment.jump.after.state, after)[
+                        None
+                    ]
                 )
                 continue
             if segment.mode:
                 rows_ahead = zip(record.times[j + 1], record.states[j + 1], strict=True)
-                chosen = list(rows_ahead)[:: 2 if replay.is_forced else GRID]
-                pushes = [self._forcing(replay.law_of(j, time), state) for time, state in chosen]
+                chosen = list(rows_ahead)[:: 2 if replay.flow.is_forced else GRID]
+                pushes = [
+                    self._forcing(replay.equations_of(j, time), state) for time, state in chosen
+                ]
                 forcing = np.abs(pushes).max(axis=0)
             seen = np.maximum(seen, weights_of(path[-1], record.scale))
             pushed = weights_of(forcing[:nx], record.scale[:nx]) * segment.length / GRID
@@ -214,11 +197,14 @@ class Tangents:
     def advance(self, segment: int, bundle: Array, start: float, length: float) -> Array:
         """Return the matrices [y, dy/dp] on a grid within a segment, from one at `start`."""
         replay, columns = self._replay, bundle.shape[1]
-        law, frame = replay.law_of(segment, start), replay.frame(segment)
-        if law.stepper not in self._equations:
-            self._equations[law.stepper] = Variational(law.stepper, columns - 1)
-        constants = np.zeros((law.constants.size + 1, columns))
-        constants[:, 0], constants[: len(self._dq), 1:] = np.append(law.constants, length), self._dq
+        equations, frame = replay.equations_of(segment, start), replay.record.frame(segment)
+        if equations.stepper not in self._variationals_of:
+            self._variationals_of[equations.stepper] = Variational(equations.stepper, columns - 1)
+        constants = np.zeros((equations.constants.size + 1, columns))
+        constants[:, 0], constants[: len(self._dq), 1:] = (
+            np.append(equations.constants, length),
+            self._dq,
+        )
         kind = Kind(
             replay.run.rtol,
             z_follows=frame.z_follows,
@@ -231,7 +217,7 @@ class Tangents:
         # second attempt has sqrt(rtol) there, and the same relative tolerance.
         for factor in (1.0, kind.rtol**-0.5):
             try:
-                found = self._equations[law.stepper].advance(
+                found = self._variationals_of[equations.stepper].advance(
                     kind, bundle, constants, frame, factor * weights
                 )
             except RuntimeError:

@@ -93,7 +93,7 @@ class Reciprocal:
         rtol, kept = rtol or default_rtol(simulator), simulator.kept(_by_tolerance)
         if jump := simulator.kept(_hidden_jump):
             raise DerivativeError(f"G cannot be had, since {jump}")
-        if simulator.hybrids:
+        if simulator.flows.are_hybrid:
             return kept.setdefault((rtol, 1), Replayed(simulator, rtol))
         if (rtol, looser) not in kept:
             kept[rtol, looser] = Reciprocal(simulator.kept(TangentGraph).loosened(looser), rtol)

@@ -87,11 +87,11 @@ class TangentGraph:
         self.nx, self.size, self.m = self.model.nx, self.model.nx + self.model.nz, self.model.m
         self.loosening = 1.0
         self._equations = {
-            system: Variational(simulator.stepper(system, _frozen_far_out(system).timed), self.m)
-            for system in set(simulator.systems)
+            flow.system: Variational(flow.stepper(_frozen_far_out(flow.system).timed), self.m)
+            for flow in set(simulator.flows.phases)
         }
         point, rtol = self.model.nominal, simulator.rtol
-        scaling = simulator.segments(self.model.after, point, point.start, rtol).scaling
+        scaling = simulator.start(point, point.start, rtol).scaling
         self.nominal_scale = scaling.frame_about(point.start, scaling.size, rtol).scale
         self._chart = Chart.whole(self.model.after, point.q, point.equilibrium)
         if self.model.settles:

@@ -22,11 +22,12 @@ from margins_casadi.dynamics.slack import Slack, StateLimits
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.cursor import Hybrid
 from margins_casadi.flow.features import BLIND_SAMPLES
-from margins_casadi.flow.flows import Flow, Flows, HybridFlow
+from margins_casadi.flow.flows import Flow, HybridFlow
 from margins_casadi.flow.integration import Integration
+from margins_casadi.flow.phases import Flows
 from margins_casadi.flow.record import PhaseRecord, Stopped
 from margins_casadi.flow.scaling import NominalScales
-from margins_casadi.flow.stepper import GRID, Stepper
+from margins_casadi.flow.stepper import GRID
 from margins_casadi.integrator import Integrator, settings_of
 from margins_casadi.problem import Problem, require_problem
 from margins_casadi.trajectory import Outcome
@@ -115,14 +116,6 @@ class Simulator:
     @property
     def hybrids(self) -> dict[System, Hybrid]:
         return {it.system: it.hybrid for it in self.flows.phases if isinstance(it, HybridFlow)}
-
-    def stepper(self, system: System, timed: System | None = None) -> Stepper:
-        return self.flows.phases[self.systems.index(system)].stepper(timed)
-
-    def segments(
-        self, system: System, point: OperatingPoint, state: Array, rtol: float
-    ) -> Integration:
-        return self.start(point, state, rtol)
 
     def notes(self, run: Run) -> list[str]:
         """Return what could not be checked in a run."""

@@ -13,7 +13,7 @@ from systems import SMIB_MARGIN
 
 import margins_casadi as mc
 from margins_casadi.cli import main
-from studies.grids import case_files
+from studies.helpers.grids import case_files
 
 COMMAND = [sys.executable, "-m", "margins_casadi"]
 KUNDUR = [*map(str, case_files("Kundur")), "--dialect", "andes"]

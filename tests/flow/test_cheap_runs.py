@@ -13,7 +13,7 @@ from margins_casadi.flow import jit
 from margins_casadi.flow.signs import Signs
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.verdicts.simulator import Simulator
-from studies import grids
+from studies.helpers import grids
 
 
 def test_a_brief_run_ends_sooner_with_scipys_verdict():

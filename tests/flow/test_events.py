@@ -8,7 +8,7 @@ import pytest
 from hybrid_systems import GRAVITY, assert_last_state, ball, differences, named, to_horizon
 
 import margins_casadi as mc
-from studies.restatements import RESTATEMENTS
+from studies.helpers.restatements import RESTATEMENTS
 
 
 def flight(p, time):

@@ -6,7 +6,6 @@ import pytest
 from other_fields import named
 
 import margins_casadi as mc
-from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.simulator import Simulator
 
 
@@ -69,7 +68,9 @@ def test_a_probe_fills_an_even_grid_and_leaves_no_record(case):
 def test_pull_back(case):
     simulator, _, exact = case
     run, h = simulator.run(np.array([0.7]), 1e-10), 1e-6
-    by_start, by_p = Replay(simulator, run, -1).pull_back(2.0, np.ones(1))
+    by_start, by_p = simulator.flows.phases[-1].pull_back(
+        run.phases[-1], run.p, 1e-10, 2.0, np.ones(1), {}
+    )
     assert by_start == pytest.approx(
         (exact(2 + h, 2, 0.7) - exact(2 - h, 2, 0.7)) / (2 * h), rel=1e-5
     )

@@ -6,7 +6,7 @@ import pytest
 from hybrid_systems import GRAVITY, named
 
 import margins_casadi as mc
-from studies.restatements import RESTATEMENTS
+from studies.helpers.restatements import RESTATEMENTS
 
 EVERY_FORM = pytest.mark.parametrize(
     "how", [None, *(pytest.param(it, marks=pytest.mark.slow) for it in RESTATEMENTS)]

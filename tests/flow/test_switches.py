@@ -7,7 +7,7 @@ from hybrid_systems import assert_last_state, hidden_switch, named, seeds, to_ho
 from scipy.integrate import solve_ivp
 
 import margins_casadi as mc
-from studies.restatements import RESTATEMENTS
+from studies.helpers.restatements import RESTATEMENTS
 
 FORMS = {"as it is": lambda problem, _: problem} | {
     how: RESTATEMENTS[how] for how in ("in MX", "as a DAE", "rescaled", "shifted")

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import gamma
 
 import margins_casadi as mc
-from studies.restatements import RESTATEMENTS
+from studies.helpers.restatements import RESTATEMENTS
 
 
 def table(t, place, width):

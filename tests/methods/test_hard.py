@@ -9,8 +9,8 @@ from hybrid_systems import named
 
 import margins_casadi as mc
 from margins_casadi.verdicts.simulator import Simulator
-from studies import hard_inputs
-from studies.hard_inputs import HARD
+from studies.helpers import hard_inputs
+from studies.helpers.hard_inputs import HARD
 
 QUICK = ["gust_if_else", "schedule_conditional", "ratio_of_exponentials", "switch_by_equality"]
 QUICK += ["quiet_flutter"]

@@ -17,7 +17,7 @@ from systems import (
 
 import margins_casadi as mc
 from margins_casadi.verdicts.simulator import Simulator
-from studies.known_margins import DYNAMICS, GEOMETRIES, draw
+from studies.helpers.known_margins import DYNAMICS, GEOMETRIES, draw
 
 
 @pytest.mark.slow

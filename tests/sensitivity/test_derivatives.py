@@ -165,7 +165,7 @@ def test_a_parameter_with_no_effect(capfd):
 def test_a_gradient_does_not_depend_on_the_calls_before_it(build):
     simulator = Simulator.of(build(), None)
     run = simulator.run(simulator.problem.nominal, 1e-9)
-    stepper, frame = simulator.stepper(simulator.systems[-1]), run.phases[-1].segments[0].frame
+    stepper, frame = simulator.flows.phases[-1].stepper(), run.phases[-1].segments[0].frame
 
     def gradient(length):
         q = np.append(run.operating.q, length)

@@ -9,7 +9,7 @@ from other_fields import CASES, wedge_margin
 
 import margins_casadi as mc
 from models import wedge
-from studies.restatements import RESTATEMENTS, in_new_parameters
+from studies.helpers.restatements import RESTATEMENTS, in_new_parameters
 
 SEARCHED = [
     "pll_fault",

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from systems import SMIB_MARGIN, assert_evidence, failure, planar, scalar, smib, symbols
 
 import margins_casadi as mc
-from studies import restatements
+from studies.helpers import restatements
 
 
 def pendulum_with_a_spring(kind):
