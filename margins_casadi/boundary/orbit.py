@@ -92,6 +92,9 @@ class OrbitFinder:
         poincare.resolve(0.0)
         with suppress(NoReturnError, np.linalg.LinAlgError):
             passed = poincare(point[: chart.nx])
+            if abs(recurrence.change) < self._finder.close_miss:
+                # A multiplier near 1 needs a Jacobian from a point that is exactly on the section.
+                passed = poincare(passed.end)
             if (fixed := poincare.fixed_point(passed, poincare.jacobian(passed.start))) is not None:
                 largest = np.abs(np.linalg.eigvals(poincare.jacobian(fixed.start))).max()
                 largest = max(largest, poincare.jacobian_error)
@@ -105,7 +108,7 @@ class OrbitFinder:
             for _ in range(self.max_rounds):
                 states = np.vstack([states, self._probe(states[-1], length, TIGHT_RTOL)])
                 late = states[len(states) // 2 :]
-                path = length / GRID * np.arange(len(late)), late
+                path: Any = length / GRID * np.arange(len(late)), late
                 found = self._finder.at_maxima(path[0], self._chart.project(late))
                 if found is not None and 2 * found.miss < self._finder.close_miss:
                     return self._by_shooting([path])

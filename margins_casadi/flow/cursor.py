@@ -18,7 +18,8 @@ from margins_casadi.flow.scaling import NEGLIGIBLE, Frame
 from margins_casadi.flow.stepper import GRID, Output, Stepper
 from margins_casadi.flow.surfaces import DRIFT, Resolution, Surfaces
 from margins_casadi.flow.transition import Transition
-from margins_casadi.numerics.paths import Path, Restriction
+from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.paths import FEWEST_FLOATS, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.trajectory import Outcome
 
@@ -89,7 +90,13 @@ class Cursor:
         """Return what measures states against the surfaces, as finely as they are resolved here."""
         frame, rtol, span = self.accuracy.frame, self.accuracy.rtol, self.accuracy.span
         sizes = frame.scale + np.abs(self.point.state - frame.centre)
-        resolution = Resolution(sizes, rtol * sizes, span, self._chatter)
+        errors, clocks = rtol * sizes, self.hybrid.clocks
+        if len(clocks):
+            # A constant rate is integrated exactly, so a window in a clock may be far below rtol.
+            exact = clocks[self.regime.has_constant_rate[clocks]]
+            rounding = 2 * FEWEST_FLOATS * EPSILON * (sizes + np.abs(frame.centre))
+            errors[exact] = np.minimum(errors, rounding)[exact]
+        resolution = Resolution(sizes, errors, span, self._chatter)
         return Surfaces(self.hybrid.motion, self.q, resolution, self._rates)
 
     def slack(self, times: Array, states: Array) -> Array:
