@@ -15,8 +15,6 @@ Mask: TypeAlias = NDArray[np.bool_]
 Expression: TypeAlias = Any
 # Stands in for zero in a divisor.
 SMALLEST = 1e-300
-# A matrix that was computed, such as an inverse covariance, is symmetric only to this share.
-_ASYMMETRY = 1e-8
 
 
 def frozen(values: Any) -> Array:
@@ -121,7 +119,8 @@ def definite(name: str, values: Any, size: int) -> Array:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite (no NaN or infinity)")
     sizes = np.sqrt(np.abs(np.diag(matrix)))
-    if (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(sizes, sizes)).any():
+    # A computed matrix, such as an inverse covariance, may be symmetric to only half the digits.
+    if (np.abs(matrix - matrix.T) > np.sqrt(np.finfo(float).eps) * np.outer(sizes, sizes)).any():
         raise ValueError(f"{name} must be symmetric and positive definite, but is not symmetric")
     matrix = (matrix + matrix.T) / 2
     try:

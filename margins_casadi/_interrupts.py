@@ -18,7 +18,7 @@ from typing import Any
 
 class _State(threading.local):
     def __init__(self) -> None:
-        self.guarding = False
+        self.is_wrapping = False
         self.raised: list[BaseException] = []
         self.watchers: list[Callable[[], None]] = []
 
@@ -63,7 +63,7 @@ def _remembering(handler: Callable[..., Any]) -> Callable[[int, FrameType | None
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Let an exception from any signal handler out of the block, whatever catches it inside."""
-    if _state.guarding or threading.current_thread() is not threading.main_thread():
+    if _state.is_wrapping or threading.current_thread() is not threading.main_thread():
         try:
             yield
         finally:
@@ -72,12 +72,12 @@ def interruptible() -> Iterator[None]:
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     wrappers = {number: _remembering(it) for number, it in handlers.items() if callable(it)}
     try:
-        _state.guarding = True
+        _state.is_wrapping = True
         for number, wrapper in wrappers.items():
             signal.signal(number, wrapper)
         yield
     finally:
-        _state.guarding = False
+        _state.is_wrapping = False
         try:
             for number, wrapper in wrappers.items():
                 if signal.getsignal(number) is wrapper:  # a handler may have installed another

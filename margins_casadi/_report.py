@@ -12,7 +12,7 @@ from margins_casadi.slicing import varied_in
 _MOST_ROWS = 12
 # With up to this many parameters, those that do not move are listed too.
 _FEW = 4
-# This many changes are advised, of those that gain at least that share of what the best one does.
+# This many changes are advised, of those that gain at least that fraction of the best gain.
 _MOST_ADVISED, _WORTHWHILE = 5, 1e-3
 
 

@@ -13,8 +13,8 @@ _ORDERS = ("x", "xp", "xzp", "xpt", "txp", "xzpt", "txzp")
 def applied(name: str, function: ca.Function, symbols: dict[str, Expression]) -> Expression:
     """Return a Function's output at the symbols that it takes. `name` says what it stands for."""
     present = {key: symbol for key, symbol in symbols.items() if symbol.numel()}
-    told = [it for it in _told(function, present) if _fits(function, it, present)]
-    orders = told[:1] or [it for it in _ORDERS if _fits(function, it, present)]
+    stated = [it for it in _stated_orders(function, present) if _fits(function, it, present)]
+    orders = stated[:1] or [it for it in _ORDERS if _fits(function, it, present)]
     if len(orders) != 1:
         sizes = ", ".join(f"{key} ({symbol.numel()})" for key, symbol in present.items())
         raise ValueError(
@@ -33,7 +33,7 @@ def applied(name: str, function: ca.Function, symbols: dict[str, Expression]) ->
     return outputs[wanted[0] if wanted else 0]
 
 
-def _told(function: ca.Function, present: dict[str, Expression]) -> list[str]:
+def _stated_orders(function: ca.Function, present: dict[str, Expression]) -> list[str]:
     """Return the orders that the inputs' names, and the symbols it was built on, spell."""
     found = ["".join(it if it in present else "?" for it in function.name_in())]
     if function.is_a("SXFunction") or function.is_a("MXFunction"):

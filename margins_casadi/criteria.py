@@ -6,9 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from margins_casadi._checks import Expression, positive
+from margins_casadi._checks import Expression, positive, switch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,5 +69,4 @@ class StaysWithin:
     def __post_init__(self) -> None:
         if isinstance(self.horizon, Real | str):  # expressions are checked by Problem
             positive("StaysWithin.horizon", self.horizon)
-        if not isinstance(self.during, bool | np.bool_):
-            raise ValueError(f"StaysWithin.during must be True or False, not {self.during!r}")
+        switch("StaysWithin.during", self.during)

@@ -405,7 +405,7 @@ def _convert(value: Any, leaf: Callable[[Any], Any]) -> Any:
 def pack(problem: Problem) -> tuple[ca.Function, dict[str, Any]]:
     """Split a problem into one Function of all its expressions and plain data.
 
-    Loose expressions do not pickle; a Function does, and keeps what they share.
+    Loose expressions do not pickle; a Function does, and keeps their common subexpressions.
     """
     outputs: list[Expression] = []
 

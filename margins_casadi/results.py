@@ -148,7 +148,7 @@ class Mechanism(_Record):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class _Answer:
-    """What `Result`, `Curve` and `Design` share."""
+    """What `Result`, `Curve` and `Design` have in common."""
 
     status: Status
     message: str = ""

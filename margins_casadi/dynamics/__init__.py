@@ -1,1 +1,1 @@
-"""The equations, their equilibria, and their linearisation."""
+"""A problem's equations: their switches, sliding motions and equilibria."""

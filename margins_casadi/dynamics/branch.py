@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
 
 from margins_casadi._checks import Array
 from margins_casadi.numerics.continuation import End, Homotopy, follow
-from margins_casadi.numerics.functions import Buffered, Jacobian, Matrix, perturbed, symbols_like
+from margins_casadi.numerics.functions import (
+    TINY,
+    ZERO_RTOL,
+    Buffered,
+    Jacobian,
+    Matrix,
+    generic,
+    perturbed,
+    symbols_like,
+)
 from margins_casadi.numerics.graph import has_roots
-from margins_casadi.numerics.linear import LU, dense, is_singular
-from margins_casadi.numerics.newton import TINY, newton
+from margins_casadi.numerics.linear import LU, dense, is_singular, row_norms
+from margins_casadi.numerics.newton import gauss_newton, newton
 
-# Rounded data may leave an imbalance this small, which no state can take up.
+# Rounded data may leave a residual of this relative size in equations that have no exact solution.
 IMBALANCE = 1e-7
-# A step this small, relative to the root, leaves only rounding error after it.
-_CONVERGED = 1e-10
-# Away from the nominal value the imbalance may grow to this before the equilibrium is gone.
-_MOST_IMBALANCE = 10 * IMBALANCE
-# Least squares takes at most so many steps, and counts singular values below this share as zero.
-_MOST_STEPS, _RANK = 40, 1e-9
-# A share of the way that no symmetry singles out.
-_GOLDEN = 0.618
+# Away from the nominal value it may grow to this before the equilibrium counts as gone.
+_MAX_IMBALANCE = 10 * IMBALANCE
 
 
 class NoEquilibriumError(ValueError):
@@ -82,35 +84,27 @@ class Branch:
     def bordered(equations: ca.Function, guess: Array, nominal: Array) -> Branch | None:
         """Return a branch of solutions that are not isolated, if least squares finds one.
 
-        It is the one along which the free directions keep their nominal values.
+        With V and W the right and left null spaces of the Jacobian at that solution u0, it is the
+        branch of the bordered system ``equations(u, p) + W slack = 0, V' (u - u0) = 0``.
         """
         plain = Branch(equations, guess, nominal, guess.size)
-        root, step = guess.copy(), np.full(guess.size, np.inf)
-        for _ in range(_MOST_STEPS):
-            jacobian, value = dense(plain._jacobian(root, nominal)), plain._residual(root, nominal)
-            if not np.isfinite(jacobian).all() or not np.isfinite(value).all():
-                break
-            rows = np.abs(jacobian).max(axis=1, keepdims=True)
-            rows[rows == 0] = 1
-            jacobian, value = jacobian / rows, value / rows[:, 0]
-            size = max(np.abs(root).max(), np.abs(guess).max())
-            if np.abs(step).max() <= _CONVERGED * size:
-                if np.abs(value).max() > IMBALANCE * size:
-                    break
-                free = scipy.linalg.null_space(jacobian, _RANK)
-                return plain._with_border(
-                    root, free, rows * scipy.linalg.null_space(jacobian.T, _RANK)
-                )
-            step = -np.linalg.lstsq(jacobian, value, rcond=_RANK)[0]
-            root = root + step
-        return None
+        residual, jacobian = (partial(it, p=nominal) for it in (plain._residual, plain._jacobian))
+        root, has_converged = gauss_newton(residual, jacobian, guess)
+        if not has_converged or not np.isfinite(matrix := dense(jacobian(root))).all():
+            return None
+        rows, size = row_norms(matrix), np.abs([root, guess]).max()
+        if not np.abs(residual(root) / rows).max() <= IMBALANCE * size:
+            return None
+        left, values, right = np.linalg.svd(matrix / rows[:, None])
+        is_null = values <= ZERO_RTOL * values[0]
+        return plain._with_border(root, right[is_null].T, rows[:, None] * left[:, is_null])
 
-    def _with_border(self, root: Array, free: Array, unmet: Array) -> Branch:
+    def _with_border(self, root: Array, right: Array, left: Array) -> Branch:
         u, p, equations = self._symbolic()
-        slack = type(u).sym("slack", free.shape[1])
-        bordered = ca.vertcat(equations + ca.DM(unmet) @ slack, ca.DM(free.T) @ (u - root))
+        slack = type(u).sym("slack", right.shape[1])
+        bordered = ca.vertcat(equations + ca.DM(left) @ slack, ca.DM(right.T) @ (u - root))
         function = ca.Function("rest", [ca.vertcat(u, slack), p], [bordered])
-        branch = Branch(function, np.r_[root, np.zeros(free.shape[1])], self.nominal, self.size)
+        branch = Branch(function, np.r_[root, np.zeros(right.shape[1])], self.nominal, self.size)
         if (polished := branch._solve_nominal()) is not None:
             branch.origin = polished
         return branch
@@ -137,44 +131,46 @@ class Branch:
 
     def follow(self, p: Array) -> Array | BranchEnd:
         """Return the solution at `p`, reached along the straight line from the nominal value."""
-        way = p - self.nominal
+        direction = p - self.nominal
 
         def at(s: float) -> Array:
-            return p if s == 1 else self.nominal + s * way
+            return p if s == 1 else self.nominal + s * direction
 
-        unmoved = self._residual(self.origin, self.nominal)
-        # At p alone, the same root may be that of another branch.
-        if all(np.array_equal(self._residual(self.origin, at(s)), unmoved) for s in (1, _GOLDEN)):
+        at_nominal = self._residual(self.origin, self.nominal)
+        # The equations may not depend on this direction. A point between the ends is tested too,
+        # since at p the same root could be that of another branch.
+        places = 1, float(generic(1)[0])
+        if all(np.array_equal(self._residual(self.origin, at(s)), at_nominal) for s in places):
             return self.origin
         homotopy = Homotopy(
             residual=lambda u, s: self._residual(u, at(s)),
             jacobian=lambda u, s: self._jacobian(u, at(s)),
-            slope=lambda u, s: self._by_parameters(u, at(s)) @ way,
+            slope=lambda u, s: self._by_parameters(u, at(s)) @ direction,
         )
         end = follow(homotopy, self.origin)
         if isinstance(end, End):
-            return BranchEnd(end.u, at(end.s), self._fold_normal(end, at(end.s), way))
+            return BranchEnd(end.u, at(end.s), self._fold_normal(end, at(end.s), direction))
         slack = np.abs(end[self.size :]).max(initial=0)
-        return BranchEnd(end, p) if slack > _MOST_IMBALANCE * np.abs(end).max() else end
+        return BranchEnd(end, p) if slack > _MAX_IMBALANCE * np.abs(end).max() else end
 
-    def _fold_normal(self, end: End, p: Array, way: Array) -> Array | None:
+    def _fold_normal(self, end: End, p: Array, direction: Array) -> Array | None:
         """Return the direction in which p moves u without bound, or across the kink."""
         if end.steepest is not None:
             return self.pull_back(end.u, p, 1.0 * (np.arange(end.u.size) == end.steepest))
         if end.past is None:
             return None
-        du, dp = end.past[0], end.past[1] * way
-        # Along the branch's own derivative the equations fail past the kink, as fast as it is
-        # crossed. The one that fails most, for the size of its terms, shows that best.
+        du, dp = end.past[0], end.past[1] * direction
+        # Past the kink, the residual F_u du/dp + F_p of the tangent from before it is of rank one,
+        # with the kink's normal in each row. The largest row for its terms is the most accurate.
         try:
             slopes = self.derivative(end.u - du, p - dp)
         except np.linalg.LinAlgError:
             # That step is within the root's error of the kink, where one side has no derivative.
             slopes = self.derivative(end.u, p)
         matrix, direct = self._jacobian(end.u + du, p + dp), self._by_parameters(end.u + du, p + dp)
-        failing = matrix @ slopes + dense(direct)
-        terms = abs(matrix) @ np.abs(slopes @ way) + abs(direct) @ np.abs(way)
-        return np.asarray(failing[np.argmax(np.abs(failing @ way) / (terms + TINY))])
+        mismatch = matrix @ slopes + dense(direct)
+        terms = abs(matrix) @ np.abs(slopes @ direction) + abs(direct) @ np.abs(direction)
+        return np.asarray(mismatch[np.argmax(np.abs(mismatch @ direction) / (terms + TINY))])
 
     def pull_back(self, u: Array, p: Array, seed: Array) -> Array:
         """Return the gradient of ``seed @ u(p)``."""

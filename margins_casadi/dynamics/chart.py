@@ -13,7 +13,8 @@ from margins_casadi._checks import Array
 from margins_casadi.dynamics.system import System
 from margins_casadi.numerics.functions import DENSE_LIMIT, Matrix
 from margins_casadi.numerics.linear import dense
-from margins_casadi.numerics.newton import newton, rounding_error
+from margins_casadi.numerics.newton import newton
+from margins_casadi.numerics.rounding import rounding_error
 
 
 @dataclass(frozen=True)

@@ -13,47 +13,35 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from margins_casadi.numerics.functions import Buffered, generic_signed, symbols_like
+from margins_casadi.numerics.functions import Buffered, generic_signed
 from margins_casadi.numerics.graph import as_function, has_operation
-from margins_casadi.numerics.rewriting import Node, rewritten
+from margins_casadi.numerics.rewriting import Node, operation_on, rewrite, rewritten
 
 _COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 _CONNECTIVES = {ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _CONDITIONAL = {*_COMPARISONS, *_CONNECTIVES, ca.OP_SIGN, ca.OP_IF_ELSE_ZERO}
 _PIECEWISE = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_LT, ca.OP_LE}
-# So many of the outermost piecewise operations are opened, which makes 2^n cases.
-_MOST_OPENED = 4
+# The n outermost piecewise operations are split into their branches, which makes 2^n cases.
+_MAX_SPLITS = 4
 
 
 def with_comparisons(function: ca.Function) -> ca.Function:
     """Return an equal Function in which each condition changes at a zero crossing."""
-    if not has_operation(function, _CONDITIONAL):
-        return function
-    kind, is_changed = symbols_like(function), False
-
-    def rule(node: Node) -> Any:
-        nonlocal is_changed
-        found = _rewritten(kind, node.operation, node.operands)
-        is_changed |= found is not None
-        return found
-
-    inputs = [kind.sym("v", function.sparsity_in(i)) for i in range(function.n_in())]
-    outputs = rewritten(function, inputs, _CONDITIONAL, rule)
-    return ca.Function(function.name(), inputs, outputs) if is_changed else function
+    return rewrite(function, _CONDITIONAL, _as_comparison)
 
 
-def _rewritten(kind: Any, operation: int, operands: list[Any]) -> Any:
+def _as_comparison(node: Node) -> Any:
+    operation, operands, kind = node.operation, node.operands, type(node.value)
     if operation == ca.OP_SIGN:
-        return _by_cases(operands[0], ca.sign, _MOST_OPENED)
+        return _by_cases(operands[0], ca.sign, _MAX_SPLITS)
     if operation in _COMPARISONS:
         difference = operands[0] - operands[1]
-        return _by_cases(difference, lambda it: kind.binary(operation, it, kind(0)), _MOST_OPENED)
+        return _by_cases(difference, lambda it: kind.binary(operation, it, kind(0)), _MAX_SPLITS)
     count = 1 if operation == ca.OP_IF_ELSE_ZERO else len(operands)
     if all(map(_is_logical, operands[:count])):
         return None
     conditions = [it if _is_logical(it) else _nonzero(it) for it in operands[:count]]
-    build = kind.unary if len(operands) == 1 else kind.binary
-    return build(operation, *conditions, *operands[count:])
+    return operation_on(operation, [*conditions, *operands[count:]])
 
 
 def _is_logical(value: Any) -> bool:
@@ -61,7 +49,7 @@ def _is_logical(value: Any) -> bool:
 
 
 def _nonzero(value: Any) -> Any:
-    found = _by_cases(value, lambda it: ca.ne(it, 0), _MOST_OPENED)
+    found = _by_cases(value, lambda it: ca.ne(it, 0), _MAX_SPLITS)
     return ca.ne(value, 0) if found is None else found
 
 
@@ -70,15 +58,15 @@ def _by_cases(difference: Any, compare: Callable[[Any], Any], depth: int) -> Any
     function, symbols = as_function([difference])
     if not depth or not symbols or not has_operation(function, _PIECEWISE):
         return None
-    opened: list[Node] = []
-    rewritten(function, symbols, _PIECEWISE, opened.append)
-    # An inner operation that another has made a constant is not opened again.
-    last = max((k for k, it in enumerate(opened) if not it.value.is_constant()), default=None)
+    piecewise: list[Node] = []
+    rewritten(function, symbols, _PIECEWISE, piecewise.append)
+    # An inner operation that another has made a constant is not split again.
+    last = max((k for k, it in enumerate(piecewise) if not it.value.is_constant()), default=None)
     if last is None:
         return None
 
     def case(branch: int) -> tuple[Any, Any]:
-        places = iter(range(len(opened)))
+        places = iter(range(len(piecewise)))
 
         def rule(node: Node) -> Any:
             return _branches(node)[1 + branch] if next(places) == last else None
@@ -91,7 +79,7 @@ def _by_cases(difference: Any, compare: Callable[[Any], Any], depth: int) -> Any
     if all(found is None for _, found in cases):
         return None
     first, second = (compare(value) if found is None else found for value, found in cases)
-    return ca.if_else(_branches(opened[last])[0], first, second)
+    return ca.if_else(_branches(piecewise[last])[0], first, second)
 
 
 def _branches(node: Node) -> tuple[Any, Any, Any]:

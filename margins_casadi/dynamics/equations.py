@@ -15,25 +15,24 @@ from margins_casadi.dynamics.forcing import FINAL_TIME, Forcing, last_time_of
 from margins_casadi.dynamics.hybrid_system import HybridSystem
 from margins_casadi.dynamics.overflow import with_limits
 from margins_casadi.dynamics.quotients import with_signs
+from margins_casadi.dynamics.roots import with_finite_slopes
 from margins_casadi.dynamics.switches import SWITCHES
 from margins_casadi.dynamics.symmetries import Observed
-from margins_casadi.dynamics.system import System
+from margins_casadi.dynamics.system import PARAMETER_PROBE, System
 from margins_casadi.numerics.enclosure import Enclosure
-from margins_casadi.numerics.functions import Batched, Jacobian, expanded, symbols_like
-from margins_casadi.numerics.graph import (
-    as_function,
-    has_discontinuities,
-    has_operation,
-    is_opaque,
-    with_finite_slopes,
-)
+from margins_casadi.numerics.functions import Batched, Jacobian, expanded, new_inputs
+from margins_casadi.numerics.graph import as_function, has_discontinuities, has_operation, is_opaque
 from margins_casadi.numerics.linear import dense
 from margins_casadi.numerics.rewriting import without_conditionals
 from margins_casadi.problem import Problem, must_settle, starts_from_equilibrium
 
 
 class Equations:
-    """The equations of a problem, independent of how they are solved or integrated."""
+    """The equations of a problem, independent of how they are solved or integrated.
+
+    The autonomous systems are those `before` the disturbance, in its `phases`, at its end with
+    t = 0 (`opening`), and `after` it with t = `last_time`. Their q is p and then the set points.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -42,9 +41,9 @@ class Equations:
         self._inputs = [problem.x, problem.z, ca.vertcat(problem.p, problem.c)]
         self._require_signed_guards()
         self._systems: list[tuple[Any, Any, System]] = []
-        # The time at which each system that depends on it stands.
+        # For each system whose equations read t, the value that it has for t.
         self._times: dict[System, float] = {}
-        self._motions: list[tuple[Any, Any, HybridSystem]] = []
+        self._hybrids: list[tuple[Any, Any, HybridSystem]] = []
         # The time of the equations whose equilibrium a run must come to, if it must.
         self.last_time = FINAL_TIME if self.settles else 0.0
         if self.settles and problem.t.numel():
@@ -67,9 +66,8 @@ class Equations:
                 if self.problem.t.numel() and ca.is_equal(symbol, self.problem.t):
                     boxes[0, end - 1] = 0
             lower, upper = Enclosure.of(function)(boxes).ravel()
-            if lower == 0 < upper and ca.depends_on(
-                event.when, ca.vertcat(*self._inputs[:2], self.problem.t)
-            ):
+            moving = ca.vertcat(*self._inputs[:2], self.problem.t)
+            if lower == 0 < upper and ca.depends_on(event.when, moving):
                 raise ValueError(
                     f"the guard of events[{k}] is never negative, so it only touches zero and "
                     "cannot rise through it: give a when= that is negative before the event"
@@ -79,14 +77,11 @@ class Equations:
         ode = self.problem.ode if ode is None else ode
         alg = self.problem.alg if alg is None else alg
         for known_ode, known_alg, system in self._systems:
-            if (
-                _same(ode, known_ode)
-                and _same(alg, known_alg)
-                and self._times.get(system, time) == time
-            ):
+            is_same = _same(ode, known_ode) and _same(alg, known_alg)
+            if is_same and self._times.get(system, time) == time:
                 return system
         if self._reads_time(ca.vertcat(ode, alg)):
-            system = self._motion(ode, alg).at(time)
+            system = self._hybrid(ode, alg).at(time)
             self._times[system] = time
         else:
             system = System(prepared("dynamics", self._inputs, [ode, alg]))
@@ -118,50 +113,49 @@ class Equations:
     def _q_guess(self) -> Array:
         """The nominal constants, with no set point at zero, where it could hide a term."""
         guess = self.problem.c_guess
-        return np.concatenate([self.problem.nominal, np.where(guess, guess, 1e-3)])
+        return np.concatenate([self.problem.nominal, np.where(guess, guess, PARAMETER_PROBE)])
 
-    def _motion(self, ode: Any, alg: Any) -> HybridSystem:
-        for known_ode, known_alg, motion in self._motions:
+    def _hybrid(self, ode: Any, alg: Any) -> HybridSystem:
+        for known_ode, known_alg, hybrid in self._hybrids:
             if _same(ode, known_ode) and _same(alg, known_alg):
-                return motion
+                return hybrid
         whens = ca.vertcat(type(ode)(0, 1), *(event.when for event in self.problem.events))
         function = self._in_time("motion", [ca.vertcat(ode, alg, self._slack), whens])
-        self._motions.append(
-            (ode, alg, HybridSystem(function, self.nx, self._resets, self._guess, self._q_guess))
-        )
-        return self._motions[-1][2]
+        hybrid = HybridSystem(function, self.nx, self._resets, self._guess, self._q_guess)
+        self._hybrids.append((ode, alg, hybrid))
+        return hybrid
 
     @cached_property
     def _forcing(self) -> Forcing:
-        return self._motion(self.problem.ode, self.problem.alg).forcing
+        return self._hybrid(self.problem.ode, self.problem.alg).forcing
 
     def hybrid_system(self, system: System) -> HybridSystem:
         """Return one of the systems with its time, switches, events and limits."""
-        return self._motion(*self._sides(system))
+        return self._hybrid(*self._sides(system))
 
     @cached_property
     def is_smooth_autonomous(self) -> bool:
         """Whether there is no time, no event, and nothing that could be a switch."""
         if self.problem.t.numel() or self.problem.events:
             return False
-        functions = [system.function for _, _, system in self._systems]
-        return not any(
-            has_operation(it, SWITCHES) for it in (*functions, self.slack) if it is not None
-        )
+        functions = self._functions + ([] if self.slack is None else [self.slack])
+        return not any(has_operation(it, SWITCHES) for it in functions)
+
+    @property
+    def _functions(self) -> list[ca.Function]:
+        return [system.function for _, _, system in self._systems]
 
     @cached_property
     def may_jump(self) -> bool:
         """Whether the equations hold a switch or an event, or call what could hide one."""
-        functions = [system.function for _, _, system in self._systems]
-        return bool(self.problem.events) or any(
-            has_discontinuities(it) or is_opaque(it) for it in functions
-        )
+        jumps = (has_discontinuities(it) or is_opaque(it) for it in self._functions)
+        return bool(self.problem.events) or any(jumps)
 
     @cached_property
     def may_hide_a_switch(self) -> bool:
         """Whether the equations call what cannot be seen, or look up an index."""
-        functions = [system.function for _, _, system in self._systems]
-        return any(is_opaque(it) or has_operation(it, {ca.OP_LOW, ca.OP_FIND}) for it in functions)
+        lookups = {ca.OP_LOW, ca.OP_FIND}
+        return any(is_opaque(it) or has_operation(it, lookups) for it in self._functions)
 
     def original(self, system: System) -> ca.Function:
         """Return the user's own expressions for what `HybridSystem.with_resets` and `output` give.
@@ -201,7 +195,7 @@ class Equations:
         found = np.zeros(self.nx + self.nz, dtype=bool)
         for event in self.problem.events:
             function = prepared("event", [*self._inputs, self.problem.t], [event.reset, event.when])
-            own = [symbols_like(function).sym("v", function.numel_in(i)) for i in range(4)]
+            own = new_inputs(function)
             reset, when = function.call(own, True, False)
             changed = [i for i in range(self.nx) if not ca.is_equal(reset[i], own[0][i], 2)]
             found[changed] = True
@@ -216,7 +210,7 @@ class Equations:
         function = self.slack if self.output is None else self.output
         if function is None:
             return lambda state, _: np.zeros((0, state.size))
-        state, q = (symbols_like(function).sym("v", function.numel_in(i)) for i in range(2))
+        state, q = new_inputs(function)
         jacobian = Jacobian([state, q], function(state, q), state)
         return lambda state, q: dense(jacobian(state, q))
 

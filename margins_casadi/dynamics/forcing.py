@@ -1,4 +1,4 @@
-"""When the equations stop changing with time, and a time that can stand for "in the end"."""
+"""When the equations stop changing with time, and a time that stands for t = infinity."""
 
 from __future__ import annotations
 
@@ -9,39 +9,63 @@ import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import EPSILON, Batched, generic_signed, symbols_like
+from margins_casadi.dynamics.system import STATE_RANGE
+from margins_casadi.numerics.functions import (
+    EPSILON,
+    ROUNDOFF,
+    Batched,
+    generic_signed,
+    symbols_like,
+    units_of,
+)
 from margins_casadi.numerics.paths import Observable, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 
-# The equations at this time are those that they end with. They must be so by the second, since
-# beyond it every float is a whole number, and rounding alone would end a train of pulses.
-FINAL_TIME, _LATEST = 1e30, 1e15
-# A change below this share of a value is rounding error, and one below that share of the whole
-# change has died out.
-_ROUNDING, _DIED_OUT = 1e-13, 1e-12
-# Where terms that grow with time cancel, as in a table or in ramp(t) - ramp(t - 1), an earlier time
-# must stand for the end. These are tried.
-_EARLIER_TIMES = np.geomspace(_LATEST, 1e-7, 23)
-# Its rounding error may be this share of the change at the nominal value, and that at any other.
-_CRISP, _BLURRED = 1e-9, 1e-7
-# Such a time is at most so many times the nominal end, and at least that many times every other.
-_MOST_ROOM, _LEAST_ROOM = 1e4, 10.0
-# The times ahead at which to look for more forcing, and how often to start again from its end.
-_AHEAD, _MOST_RESTARTS = np.r_[0, np.geomspace(1e-9, FINAL_TIME, 1600)], 40
-# The equations are watched at states this far from a given one, relative to that.
-_DISTANCES = (1e-2, 1.0, -1.0, 1e2, -1e2)
+# The equations must have stopped changing by this time. Not far beyond it every float is a whole
+# number, so that rounding alone would end a train of pulses.
+_LATEST = float(1 / np.finfo(float).resolution)
+# The time that stands for infinity, wherever the equations can be evaluated accurately at it.
+FINAL_TIME = _LATEST * _LATEST
 
 
 class Forcing:
     """How a Function ``(state, time, q) -> (values, whens)`` depends on time, at a few states.
 
     Of an event that reads no state, only the sign of its guard matters.
+
+    Attributes
+    ----------
+    delays : ndarray
+        The times after the last known change at which to look for another.
+    max_restarts : int
+        How many times a later change may be found before the forcing counts as endless.
+    rtol : float
+        The forcing has ended once each value stays within this fraction of its whole change.
+    cancellation_rtol : float
+        The same where terms that grow with time cancel, as in a table or ramp(t) - ramp(t - 1). A
+        time before `FINAL_TIME` then stands for infinity. It is chosen at the nominal value with
+        the tolerance divided by `nominal_safety`, so that it also serves at other values.
+    nominal_safety : float
+        See `cancellation_rtol`.
+    min_headroom, max_headroom : float
+        That time is at least `min_headroom` times the end of the forcing at every parameter value,
+        and at most `max_headroom` times the nominal end.
     """
+
+    delays = np.r_[0, np.geomspace(1e-9, FINAL_TIME, 1600)]
+    max_restarts = 40
+    rtol = 1e-12
+    cancellation_rtol = 1e-7
+    nominal_safety = 100.0
+    min_headroom = 10.0
+    max_headroom = 1e4
+    # The test states' offsets, relative to a given state.
+    _distances = (1 / STATE_RANGE, 1.0, -1.0, STATE_RANGE, -STATE_RANGE)
 
     def __init__(self, function: ca.Function) -> None:
         kind, size = symbols_like(function), function.numel_in(0)
         time, q = kind.sym("time"), kind.sym("q", function.numel_in(2))
-        states, columns = kind.sym("states", size, len(_DISTANCES)), []
+        states, columns = kind.sym("states", size, len(self._distances)), []
         reads_state = set(function.jac_sparsity(1, 0).row())
         for state in ca.horzsplit(states):
             values, whens = function(state, time, q)
@@ -51,15 +75,14 @@ class Forcing:
         inputs = [time, ca.vertcat(ca.vec(states), q)]
         self._function = ca.Function("forcing", inputs, [ca.densify(ca.vertcat(*columns))])
 
-    @staticmethod
-    def constants(state: Array, q: Array) -> Array:
+    def constants(self, state: Array, q: Array) -> Array:
         """Return the test states about a state, and then q."""
-        steps = np.outer(_DISTANCES, generic_signed(state.size) * np.where(state == 0, 1, state))
+        steps = np.outer(self._distances, generic_signed(state.size) * units_of(state))
         return np.concatenate([*(state + steps), q])
 
     @cached_property
     def _batched(self) -> Batched:
-        return Batched(self._function, 128)
+        return Batched(self._function)
 
     def __call__(self, times: Array, constants: Array) -> Array:
         """Return a row of values for each time, with NaN where they are not finite."""
@@ -94,24 +117,24 @@ class History(NamedTuple):
 
 
 def history(
-    forcing: Forcing, state: Array, q: Array, last_time: float, blur: float = _BLURRED
+    forcing: Forcing, state: Array, q: Array, last_time: float, safety: float = 1.0
 ) -> History | None:
     """Return how the equations come to be those at `last_time`, or None if they do not stay so.
 
-    Samples find what is broad, and enclosures any pulse that follows it.
+    Samples find the slow changes, and interval enclosures any narrow pulse after them.
     """
     constants, times = forcing.constants(state, q), np.zeros(1)
-    share = _DIED_OUT if last_time == FINAL_TIME else blur
+    rtol = forcing.rtol if last_time == FINAL_TIME else forcing.cancellation_rtol / safety
     final, values = forcing(np.full(1, last_time), constants), forcing(times, constants)
     if (np.isnan(final) & ~np.isnan(values)).any():
         return None
-    latest, pulses = min(_LATEST, last_time / _LEAST_ROOM), list[float]()
-    for _ in range(_MOST_RESTARTS):
+    latest, pulses = min(_LATEST, last_time / forcing.min_headroom), list[float]()
+    for _ in range(forcing.max_restarts):
         origins = [times[-1], *(it for it in pulses if it > times[-1])]
-        ahead = np.unique(np.add.outer(origins, _AHEAD))
+        ahead = np.unique(np.add.outer(origins, forcing.delays))
         found = forcing(ahead, constants)
         whole = np.fmax.reduce(np.abs(np.vstack([values, found[ahead <= last_time]]) - final))
-        noise = share * whole + _ROUNDING * abs(final[0])
+        noise = rtol * whole + ROUNDOFF * abs(final[0])
         # Rounding error grows with the time.
         allowed = np.outer(np.maximum(ahead / last_time, 1), noise)
         differs = np.flatnonzero((np.abs(found - final) > allowed).any(axis=1))
@@ -123,7 +146,7 @@ def history(
         elif pulses:
             return History(times, np.nan_to_num(values))
         else:
-            span = max(times[-1], _AHEAD[1]), _LATEST
+            span = max(times[-1], forcing.delays[1]), _LATEST
             if (pulse := forcing.last_pulse(span, constants, noise)) is None or pulse <= times[-1]:
                 return History(times, np.nan_to_num(values))
             pulses.append(pulse)
@@ -134,9 +157,10 @@ def last_time_of(forcing: Forcing, state: Array, q: Array) -> float:
     """Return a time at which the equations are those that they end with."""
     # A parameter at zero could hide a term.
     q = np.where(q == 0, np.abs(q).max() or 1.0, q)
-    for time in (FINAL_TIME, *_EARLIER_TIMES):
-        if (found := history(forcing, state, q, time, _CRISP)) is not None:
-            return time if time == FINAL_TIME else min(time, _MOST_ROOM * found.times[-1] or time)
+    for time in (FINAL_TIME, *np.geomspace(_LATEST, 1e-7, 23)):
+        if (found := history(forcing, state, q, time, forcing.nominal_safety)) is not None:
+            end = found.times[-1]
+            return time if time == FINAL_TIME else min(time, forcing.max_headroom * end or time)
     raise ValueError(
         "the equations, limits or events never stop changing with t, so there is no equilibrium to "
         "settle at: let the forcing end (a table needs a flat last piece), or use "

@@ -13,10 +13,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from margins_casadi.numerics.functions import EPSILON, Buffered, generic, symbols_like
+from margins_casadi.numerics.functions import EPSILON, TINY, Buffered, generic
 from margins_casadi.numerics.graph import as_function, has_operation
-from margins_casadi.numerics.newton import TINY
-from margins_casadi.numerics.rewriting import Node, rewritten
+from margins_casadi.numerics.rewriting import Node, operation_on, rewrite, rewritten
 
 _GROWING = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}
 _SATURATING = {ca.OP_DIV, ca.OP_INV, ca.OP_EXP, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_POW}
@@ -29,16 +28,11 @@ def with_limits(function: ca.Function) -> ca.Function:
     """Return an equal Function, which stays finite where its exponentials saturate."""
     if not has_operation(function, _GROWING):
         return function
-    inputs = [
-        symbols_like(function).sym("v", function.sparsity_in(i)) for i in range(function.n_in())
-    ]
-    return ca.Function(
-        function.name(), inputs, rewritten(function, inputs, _SATURATING, _saturated)
-    )
+    return rewrite(function, _SATURATING, _saturated)
 
 
 def _saturated(node: Node) -> Any:
-    """Return an operation with the exponents bounded in which it has a limit, or None."""
+    """Return an operation with a bound on each exponent in which it has a limit, or None."""
     operands, symbols = as_function(node.operands)
     if not symbols or not has_operation(operands, _GROWING):
         return None
@@ -58,8 +52,7 @@ def _saturated(node: Node) -> Any:
         return kind.unary(inner.operation, free[places[-1]])
 
     def applied(rule: Any) -> Any:
-        found = rewritten(operands, symbols, _GROWING, rule)
-        return (kind.unary if len(found) == 1 else kind.binary)(node.operation, *found)
+        return operation_on(node.operation, rewritten(operands, symbols, _GROWING, rule))
 
     value = applied(freed)
     has_limit = _has_limit(ca.Function("value", [ca.vertcat(*free), *symbols], [value]))
@@ -70,9 +63,8 @@ def _saturated(node: Node) -> Any:
         if below and inner.operation in (ca.OP_COSH, ca.OP_SINH):
             exponent = ca.fmax(exponent, -_BOUND)
         is_bounded = exponent.op() == ca.OP_FMIN and exponent.dep(1).is_constant()
-        return kind.unary(
-            inner.operation, ca.fmin(exponent, _BOUND) if above > is_bounded else exponent
-        )
+        exponent = ca.fmin(exponent, _BOUND) if above and not is_bounded else exponent
+        return kind.unary(inner.operation, exponent)
 
     return applied(bounded) if has_limit.any() else None
 

@@ -17,19 +17,12 @@ import scipy.linalg
 from margins_casadi._checks import Array, Mask
 from margins_casadi.dynamics.branch import IMBALANCE
 from margins_casadi.dynamics.chart import Chart
-from margins_casadi.dynamics.system import System
-from margins_casadi.numerics.functions import ABOVE_ROUNDING, generic
-from margins_casadi.numerics.linear import LU, dense, is_singular
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.dynamics.system import PARAMETER_PROBE, System
+from margins_casadi.numerics.functions import ABOVE_ROUNDING, TINY, ZERO_RTOL, generic, units_of
+from margins_casadi.numerics.linear import LU, dense, is_singular, row_norms
 
-# Terms cancel if their sum is this small beside them. Slow and fast rates may differ by less.
-_CANCELLED = 1e-11
-# A shift must hold this far as well, or a stop or a dead zone could pass for one.
+# A shift is tested at all these distances, or a dead zone could pass for a symmetry.
 _SHIFT_DISTANCES = np.outer([-1, 1], 10.0 ** np.arange(-2, 6)).ravel()
-# A shift must also hold with the constants changed by about this share.
-_OTHER_CONSTANTS = 1e-3
-# Each round of scaling halves the logarithm of the imbalance between rows and columns.
-_SCALING_ROUNDS = 12
 
 # The Jacobian, in the state, of all that the test of recovery reads.
 Observed = Callable[[Array, Array], Array]
@@ -41,9 +34,21 @@ def _none() -> Any:
 
 @dataclass(frozen=True)
 class Symmetries:
-    """The directions in which a system is free. Each field counts in the chart before it.
+    """The directions in which a system's equilibria are not isolated.
 
-    `conserved` are exact if the family is not `curved`, and otherwise hold only to first order.
+    They are removed in the order of the fields, and each field's indices refer to the coordinates
+    that those before it leave.
+
+    Attributes
+    ----------
+    watched : ndarray of bool
+        The variables that must come to rest.
+    shifts, anchors : ndarray
+        Translations (columns) that change no equation, and for each the state at which it is 1.
+    conserved, pivots : ndarray
+        Linear first integrals (rows), and for each the state that it determines.
+    curved : bool
+        Whether `conserved` holds only to first order, along a curved family of equilibria.
     """
 
     system: System
@@ -78,7 +83,7 @@ class Symmetries:
         return chart.level_set(self._conserved_at(chart, equilibrium), self.pivots)
 
     def _conserved_at(self, quotient: Chart, equilibrium: Array) -> Array:
-        """Return the totals, whose weights may depend on the parameters, as left null vectors."""
+        """Return `conserved`, whose weights may depend on the parameters, as left null vectors."""
         nominal = quotient.level_set(self.conserved, self.pivots)
         others = np.searchsorted(quotient.kept, nominal.kept)
         jacobian = dense(quotient.jacobian(quotient.project(equilibrium)))
@@ -93,17 +98,17 @@ class Symmetries:
         conserved[:, quotient.nx :] = 0
         return conserved
 
-    def pinning(self, guess: Array, q: Array, held: Any) -> tuple[Array, Array]:
+    def pinning(self, guess: Array, q: Array, fixed: Any) -> tuple[Array, Array]:
         """Return A and B such that ``A @ residual + B @ (state - guess) = 0`` has isolated roots.
 
-        The anchors, the totals and the `held` states keep the values that the guess has.
+        The anchors, the conserved quantities and the `fixed` states keep their values at the guess.
         """
         quotient, identity = self.quotient(guess, q), np.eye(guess.size)
         on_equations, on_state = identity.copy(), np.zeros_like(identity)
         differential = quotient.kept[: quotient.nx]
         on_equations[differential] = quotient.pull(np.eye(quotient.kept.size)[: quotient.nx])
-        fixed = np.r_[np.flatnonzero(held), np.flatnonzero(self.watched)[self.anchors]]
-        on_equations[fixed], on_state[fixed] = 0, identity[fixed]
+        rows = np.r_[np.flatnonzero(fixed), np.flatnonzero(self.watched)[self.anchors]]
+        on_equations[rows], on_state[rows] = 0, identity[rows]
         if self.pivots.size:
             rows = quotient.kept[self.pivots]
             on_equations[rows], on_state[rows] = 0, quotient.pull(self.conserved)
@@ -118,11 +123,8 @@ class Symmetries:
         """
         charts = self._watched_chart(state, q), self.quotient(state, q)
         alone = np.count_nonzero(self.shifts[: charts[0].nx], axis=0) == 1
-        for chart, rows in zip(
-            charts,
-            (self.anchors[alone] if self.anchors.size else _none(), self.pivots),
-            strict=True,
-        ):
+        anchors = self.anchors[alone] if self.anchors.size else _none()
+        for chart, rows in zip(charts, (anchors, self.pivots), strict=True):
             if rows.size:
                 point = chart.project(state)
                 sizes = (np.abs(state) + motion)[chart.kept]
@@ -176,7 +178,7 @@ class Symmetries:
 
     def _with_shifts(self, states: list[Array], q: Array, observed: Observed) -> Symmetries:
         # At other constants too: a coupling that is nominally zero must not pass for none.
-        other = q + _OTHER_CONSTANTS * generic(q.size) * np.where(q == 0, 1, np.abs(q))
+        other = q + PARAMETER_PROBE * generic(q.size) * units_of(q)
         blocks = []
         for state in states:
             for constants in (q, other):
@@ -186,20 +188,20 @@ class Symmetries:
         matrix = np.nan_to_num(np.vstack(blocks), posinf=0, neginf=0)
         # A variable that is read, yet has no effect here, has one elsewhere: a clock, say.
         reads = self.system.structure.reads[chart.kept][:, chart.kept]
-        dormant = (reads.sum(axis=0) > 0) & (np.abs(matrix).max(axis=0) < TINY)
-        matrix = np.vstack([matrix, np.eye(dormant.size)[dormant]])
+        inactive = (reads.sum(axis=0) > 0) & (np.abs(matrix).max(axis=0) < TINY)
+        matrix = np.vstack([matrix, np.eye(inactive.size)[inactive]])
         shifts, anchors = _null_space(matrix, np.abs(matrix), chart.nx)
         chart = self._watched_chart(states[0], q)
-        exact = np.array([_holds_far(chart, shift) for shift in shifts.T], dtype=bool)
+        exact = np.array([_is_global_symmetry(chart, shift) for shift in shifts.T], dtype=bool)
         if not 0 < exact.sum() < chart.nx:
             return self
         return replace(self, shifts=shifts[:, exact], anchors=anchors[exact])
 
 
-def _holds_far(chart: Chart, shift: Array) -> bool:
+def _is_global_symmetry(chart: Chart, shift: Array) -> bool:
     point = chart.project(chart.origin)
     moved = point + np.outer(_SHIFT_DISTANCES, shift)
-    allowed = _CANCELLED * np.abs(moved) @ chart.terms(point).T
+    allowed = ZERO_RTOL * np.abs(moved) @ chart.terms(point).T
     allowed += ABOVE_ROUNDING * chart.rounding_error(point, np.abs(point))
     return bool((np.abs(chart.residuals(moved) - chart.residual(point)) <= allowed).all())
 
@@ -229,16 +231,18 @@ def _null_space(matrix: Array, terms: Array, candidates: int) -> tuple[Array, An
     size of their `terms` first (Ruiz, 2001), so that units do not decide the rank.
     """
     rows, columns = np.ones(len(terms)), np.ones(terms.shape[1])
-    for _ in range(_SCALING_ROUNDS):
+    while True:  # each round at least halves the logarithms of the norms
         scaled = terms * np.outer(rows, columns)
-        rows /= np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))
-        columns /= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))
+        by_row, by_column = row_norms(scaled), row_norms(scaled.T)
+        rows, columns = rows / np.sqrt(by_row), columns / np.sqrt(by_column)
+        if not np.abs(np.log2(np.r_[by_row, by_column])).max() > 1:
+            break
     _, values, right = np.linalg.svd(matrix * np.outer(rows, columns), full_matrices=False)
-    basis = right[values <= _CANCELLED].T
+    basis = right[values <= ZERO_RTOL].T
     if not 0 < basis.shape[1] <= candidates:
         return np.zeros((columns.size, 0)), _none()
     pivots = scipy.linalg.qr(basis[:candidates].T, mode="r", pivoting=True)[1][: basis.shape[1]]
     basis = basis @ np.linalg.pinv(basis[pivots])
-    basis[np.abs(basis) < _CANCELLED**0.75] = 0
+    basis[np.abs(basis) < ZERO_RTOL**0.75] = 0
     basis[pivots] = np.eye(pivots.size)
     return columns[:, None] * basis / columns[pivots], pivots

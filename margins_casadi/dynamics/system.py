@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.numerics.continuation import End, Homotopy, follow
 from margins_casadi.numerics.functions import (
-    ABOVE_ROUNDING,
-    EPSILON,
+    ROUNDOFF,
     Batched,
     Buffered,
     Jacobian,
@@ -21,17 +22,24 @@ from margins_casadi.numerics.functions import (
     generic_signed,
     perturbed,
     symbols_like,
+    units_of,
 )
 from margins_casadi.numerics.graph import has_discontinuities, has_roots
 from margins_casadi.numerics.linear import LU
-from margins_casadi.numerics.newton import newton, rounding_error
+from margins_casadi.numerics.newton import newton
 from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
+from margins_casadi.numerics.rounding import rounding_error
 from margins_casadi.numerics.structure import Structure
 
-# How far a generic state is from a given one, relative to that, whose units are not known.
+# The relative distances of generic states from a given one. They span decades, since the
+# equations may be defined only nearby.
 _SAMPLE_DISTANCES = (1e-1, 1e-3, 1e-6)
-# Where Newton's method finds no z at once, a homotopy goes there in so many stages.
-_STAGES = 20
+# A parameter or a set point is moved by about this fraction where its value, such as zero, could
+# hide a term.
+PARAMETER_PROBE = 1e-3
+# A state's unit is not known, so its effect is sought up to this many times nearer or further than
+# its magnitude suggests.
+STATE_RANGE = 1e2
 
 
 class System:
@@ -64,7 +72,7 @@ class System:
 
     @cached_property
     def is_nonlinear_in(self) -> Any:
-        """A mask of the states that do not simply enter the rates in proportion."""
+        """A mask of the states that enter the rates nonlinearly, or enter alg."""
         x, _, _, ode, alg = self.symbolic()
         read = ca.which_depends(ode, x, 1 if has_discontinuities(self.function) else 2)
         return np.array(read) | np.array(ca.which_depends(alg, x, 1) if self.nz else False)
@@ -93,7 +101,7 @@ class System:
     def observable(self, with_sensitivities: bool) -> Observable:
         """Return the equations that may have a narrow feature along a motion.
 
-        One of size zero still has a sensitivity, so a derivative in q may be watched too.
+        A feature of height zero still has a sensitivity, so a derivative in q may be included.
         """
         if with_sensitivities not in self._observables:
             size = self.nx + self.nz
@@ -149,6 +157,7 @@ class System:
 
     @cached_property
     def _bilinear_gradient(self) -> Buffered:
+        """The gradient of left' J right in the state and q."""
         x, z, q, ode, alg = self.symbolic()
         state = ca.vertcat(x, z)
         left, right = (self.kind.sym(name, state.numel()) for name in ("left", "right"))
@@ -166,7 +175,7 @@ class System:
         """Return `state` with z solved for, or None if no solution is found.
 
         The z of `state` is the first guess, those of `others` the next. Each is then tried
-        again along a homotopy that removes its residual by degrees.
+        again by continuation of the Newton homotopy ``alg(z) - (1 - s) alg(guess) = 0``.
         """
         if not self.nz:
             return state
@@ -178,24 +187,27 @@ class System:
         def jacobian(z: Array) -> Matrix:
             return self._jacobian("algebraic", np.r_[x, z], q)
 
-        for stages in (1, _STAGES):
-            for guess in (state, *others):
-                z: Array | None = guess[self.nx :]
-                offset = residual(guess[self.nx :])
-                for share in np.linspace(1, 0, stages + 1)[1:]:
-                    if z is not None:
-                        z = newton(lambda z, left=share * offset: residual(z) - left, jacobian, z)  # type: ignore[misc]
-                if z is not None:
-                    return np.concatenate([x, z])
+        def continued(guess: Array) -> Array | None:
+            offset = residual(guess)
+            homotopy = Homotopy(
+                residual=lambda z, s: residual(z) - (1 - s) * offset,
+                jacobian=lambda z, _: jacobian(z),
+                slope=lambda *_: offset,
+            )
+            return None if isinstance(found := follow(homotopy, guess), End) else found
+
+        for solve, guess in product(
+            (partial(newton, residual, jacobian), continued), (state, *others)
+        ):
+            if (z := solve(guess[self.nx :])) is not None:
+                return np.concatenate([x, z])
         return None
 
     def samples(self, near: Array, q: Array) -> list[Array]:
         """Return a few generic states on the algebraic equations, at which to test an identity."""
         found = []
         for distance, pattern in zip(_SAMPLE_DISTANCES, generic(3, near.size), strict=True):
-            state = self.consistent(
-                near + distance * pattern * np.where(near == 0, 1, np.abs(near)), q
-            )
+            state = self.consistent(near + distance * pattern * units_of(near), q)
             if state is not None and np.isfinite(self.residual(state, q)).all():
                 found.append(state)
         return found
@@ -206,7 +218,7 @@ class System:
         if len(samples) <= 1:
             return np.zeros(0, dtype=int)
         rates = self.residuals(np.array(samples), q)[:, : self.nx]
-        is_steady = np.ptp(rates, axis=0) < ABOVE_ROUNDING * EPSILON * np.abs(rates[0])
+        is_steady = np.ptp(rates, axis=0) < ROUNDOFF * np.abs(rates[0])
         return np.flatnonzero(is_steady & self.is_nonlinear_in if is_steady.any() else is_steady)
 
     @cached_property

@@ -1,1 +1,1 @@
-"""Interval arithmetic on CasADi graphs, and what it shows about a function along a path."""
+"""Root finding, continuation, linear algebra, and interval arithmetic on CasADi graphs."""

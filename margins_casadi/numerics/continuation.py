@@ -1,55 +1,30 @@
-"""Follows a root of ``F(u, s) = 0`` from s = 0 to s = 1, without leaving its branch.
+"""Natural-parameter continuation of a root of ``F(u, s) = 0``, from s = 0 to s = 1.
 
-No test here compares one unknown, or one equation, with another, so their units do not matter.
+The predictor is Euler's and the corrector Newton's (Allgower and Georg, Numerical Continuation
+Methods, 1990). A step is accepted only if it has not jumped to another branch. No test compares one
+unknown, or one equation, with another, so their units do not matter.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import ABOVE_ROUNDING, Matrix
-from margins_casadi.numerics.linear import LU, entries
-from margins_casadi.numerics.newton import (
-    ROUNDINGS,
+from margins_casadi.numerics.functions import (
+    ABOVE_ROUNDING,
+    ROUNDOFF,
+    SQRT_EPSILON,
     TINY,
-    absorbed_error,
-    newton,
-    rounding_error,
-    uncertainty,
+    ZERO_RTOL,
+    Matrix,
 )
-
-# Far more steps than a fold takes, even one that is approached down to the last step.
-_MOST_TRIALS = 2000
-# Steps, as shares of the way done: where the branch counts as ended; so short that it may cross
-# a kink; short enough to cross another branch; and how far past an end the equations are probed.
-_LAST_STEP, _KINK_STEP, _CROSSING_STEP, _PROBE = 1e-11, 1e-9, 0.03, 1e-8
-# With a Jacobian this near its middle value all along a step, the step holds no second root.
-_MOST_VARIATION = 0.6
-# The power iteration of that test ends after this many steps, and the chord is sampled here.
-_MOST_POWERS = 12
-_CHORD = (np.arange(8) + 0.5) / 8
-# Where du/ds is this many times its mean so far, it is taken to be unbounded.
-_STEEP = 100.0
-# A step across a kink may move u by this share of its way so far. A jump would be far more.
-_KINK_MOVE = 1e4 * _KINK_STEP
-# As shares of its move, a straight step misses the trapezoid rule by the first of these at most,
-# and its slope changes by the second.
-_STRAIGHT, _STEADY_SLOPE = 0.01, 0.2
-# One shrinking power may be chance, so this many in a row are asked for.
-_SHRINKING_POWERS = 3
-# A slope that grows by this factor in one step may be heading for a fold.
-_STEEPENING = 1.2
-# A reversed slope counts if its product with the last is this share of the steepest one's square.
-_REVERSED = 1e-3
-# The Jacobians along a chord may miss F's change by this share of their mean second difference, of
-# which the midpoint rule's own error is a twenty-fourth; and by those of the chord and its start.
-_QUADRATURE, _OF_CHORD, _OF_START = 0.3, 1e-7, 1e-13
-# A step goes this share of the way to a fold, and is at least that share of the last.
-_TO_FOLD, _LEAST_GROWTH = 0.85, 0.05
+from margins_casadi.numerics.linear import LU, entries
+from margins_casadi.numerics.newton import newton
+from margins_casadi.numerics.rounding import residual_error, uncertainty
 
 
 @dataclass(frozen=True)
@@ -103,128 +78,167 @@ class End:
         return self.steepest is not None or self.past is not None
 
 
-def follow(homotopy: Homotopy, start: Array) -> Array | End:
-    """Return the root at s = 1 that connects to `start`, or where its branch ends."""
-    u, done, step, tangent = start, 0.0, 1.0, homotopy.tangent(start, 0.0)
-    travelled = np.zeros(start.size)
-    for _ in range(_MOST_TRIALS):
-        if tangent is None or step < min(_LAST_STEP * done, 1 - done) or step < TINY**0.25:
-            break
-        s = min(done + step, 1.0)
-        step, found = s - done, homotopy.root(u + (s - done) * tangent, s)
-        ahead = None if found is None else homotopy.tangent(found, s)
-        if found is None or not _joined(homotopy, (u, done, tangent), (found, s, ahead), travelled):
-            step /= 4
-            continue
-        if s == 1:
-            return found
-        travelled = travelled + np.abs(found - u)
-        step *= _growth(
-            tangent, ahead, np.where(travelled > homotopy.noise(found, s), travelled, 0)
-        )
-        u, done, tangent = found, s, ahead
-    return _end(homotopy, u, done, tangent, travelled)
+class _Point(NamedTuple):
+    u: Array
+    s: float
+    tangent: Array | None
 
 
-_Point = tuple[Array, float, Array | None]
+@dataclass(frozen=True)
+class Continuation:
+    """The step control of the continuation.
 
+    Attributes
+    ----------
+    max_steps : int
+        The most steps, accepted or not. Locating a fold takes some tens.
+    samples : int
+        The Jacobians J that are evaluated on the chord of a step, at the midpoints of equal parts.
+    max_variation : float
+        A bound below 1 on the spectral radius of M^-1 (J - M), where M is the Jacobian at the
+        middle of the chord. The simplified Newton iteration with M then contracts along the chord,
+        so the step holds no second root.
+    power_steps, confirmations : int
+        The most steps of the power iteration that tests this bound, and how many in a row must
+        contract.
+    quadrature_tolerance, jacobian_rtol : float
+        The midpoint rule on the sampled slopes must reproduce the change of F along the chord, or
+        a feature lies between the samples. The error allowed is `quadrature_tolerance` times their
+        mean second difference (the rule's own error is 1/24 of that), plus `jacobian_rtol` times
+        the size of the terms, for a Jacobian from finite differences.
+    crossing_rtol : float
+        Where two branches cross, J is singular and no step passes those tests. A step shorter than
+        `crossing_rtol` s passes if the tangents at both ends predict it to this relative error.
+    max_jump : float
+        At a kink J is discontinuous. A step shorter than sqrt(eps) s passes if it moves each
+        unknown by at most this fraction of its total variation so far.
+    fold_fraction : float
+        The fraction of the estimated distance to a fold that one step covers.
+    """
 
-def _joined(homotopy: Homotopy, start: _Point, end: _Point, travelled: Array) -> bool:
-    """Say whether two roots, each with its s and its tangent, are on one branch."""
-    (u, done, tangent), (found, s, ahead) = start, end
-    if ahead is None and s < 1:
-        return False
-    if all(_monotone(homotopy, u, found, at) for at in (s, done)):
-        return True
-    step, moved = s - done, np.abs(found - u)
-    if step > _CROSSING_STEP * done or tangent is None or ahead is None:
-        return False
-    noise = homotopy.noise(u, done)
-    if step <= _KINK_STEP * done and (moved <= _KINK_MOVE * travelled + noise).all():
-        return True
-    # Where two branches cross, no step is monotone, but this branch goes straight on.
-    missed = np.abs(found - u - step * (tangent + ahead) / 2)
-    is_steady = step * np.abs(ahead - tangent) <= _STEADY_SLOPE * moved + noise
-    return bool(((missed <= _STRAIGHT * moved + noise) & is_steady).all())
+    max_steps: int = 2000
+    samples: int = 8
+    max_variation: float = 0.6
+    power_steps: int = 12
+    confirmations: int = 3
+    quadrature_tolerance: float = 0.3
+    jacobian_rtol: float = 1e-7
+    crossing_rtol: float = 0.01
+    max_jump: float = 1e-5
+    fold_fraction: float = 0.85
 
+    def follow(self, homotopy: Homotopy, start: Array) -> Array | End:
+        """Return the root at s = 1 that connects to `start`, or where its branch ends."""
+        here, step = _Point(start, 0.0, homotopy.tangent(start, 0.0)), 1.0
+        variation = np.zeros(start.size)
+        for _ in range(self.max_steps):
+            shortest = max(min(ZERO_RTOL * here.s, 1 - here.s), TINY**0.25)
+            if here.tangent is None or step < shortest:
+                break
+            s = min(here.s + step, 1.0)
+            step = s - here.s
+            u = homotopy.root(here.u + step * here.tangent, s)
+            new = None if u is None else _Point(u, s, homotopy.tangent(u, s))
+            if new is None or not self._is_same_branch(homotopy, here, new, variation):
+                step /= 4
+                continue
+            if s == 1:
+                return new.u
+            variation = variation + np.abs(new.u - here.u)
+            step *= self._growth(here.tangent, new.tangent, _weights(homotopy, new, variation))
+            here = new
+        return _end(homotopy, here, variation)
 
-def _monotone(homotopy: Homotopy, start: Array, end: Array, s: float) -> bool:
-    """Say whether F, at one s, has no turning point between two values of u."""
-    chord = end - start
-    if not chord.any():
-        return True
-    jacobians = [homotopy.jacobian(start + share * chord, s) for share in _CHORD]
-    return _resolved(homotopy, start, end, s, jacobians) and _nearly_constant(jacobians, chord)
-
-
-def _resolved(homotopy: Homotopy, start: Array, end: Array, s: float, along: list[Matrix]) -> bool:
-    """Say whether the Jacobians along a chord add up to the change of F: none hides between."""
-    chord, magnitudes = end - start, abs(along[0])
-    slopes = np.array([jacobian @ chord for jacobian in along])
-    missed = np.abs(homotopy.residual(end, s) - homotopy.residual(start, s) - slopes.mean(axis=0))
-    allowed = _QUADRATURE * np.abs(np.diff(slopes, 2, axis=0)).mean(axis=0)
-    allowed += magnitudes @ (_OF_CHORD * np.abs(chord) + _OF_START * np.abs(start)) + TINY**0.5
-    if (missed <= allowed).all():
-        return True
-
-    def values(rows: Array) -> Array:
-        return np.array([homotopy.residual(row, s) for row in rows])
-
-    error = rounding_error(values, end, np.abs(end))
-    error += absorbed_error(lambda u: homotopy.residual(u, s), along[0], end, chord)
-    return bool((missed <= allowed + ROUNDINGS * error).all())
-
-
-def _nearly_constant(jacobians: list[Matrix], chord: Array) -> bool:
-    """Say whether ``inverse(middle) (J - middle)`` has a small spectral radius for every J."""
-    if all(np.array_equal(entries(it), entries(jacobians[0])) for it in jacobians):
-        return True
-    middle = (jacobians[len(jacobians) // 2 - 1] + jacobians[len(jacobians) // 2]) / 2
-    changes = [jacobian - middle for jacobian in jacobians]
-    try:
-        lu = LU(middle)
-    except np.linalg.LinAlgError:
-        return False
-    # Power iteration, in which every unknown must in the end shrink below what it has been.
-    vectors = np.repeat(chord[:, None], len(changes), axis=1)
-    envelope, shrinking = np.abs(vectors), 0
-    for _ in range(_MOST_POWERS):
-        pushed = [change @ column for change, column in zip(changes, vectors.T, strict=True)]
-        vectors = lu.solve(np.transpose(pushed)) / _MOST_VARIATION
-        shrinking = shrinking + 1 if (np.abs(vectors) <= envelope).all() else 0
-        if shrinking == _SHRINKING_POWERS:
+    def _is_same_branch(
+        self, homotopy: Homotopy, old: _Point, new: _Point, variation: Array
+    ) -> bool:
+        if new.tangent is None and new.s < 1:
+            return False
+        if all(self._is_injective(homotopy, old.u, new.u, s) for s in (new.s, old.s)):
             return True
-        envelope = np.maximum(envelope, np.abs(vectors))
-    return False
+        step, chord = new.s - old.s, new.u - old.u
+        if step > self.crossing_rtol * old.s or old.tangent is None or new.tangent is None:
+            return False
+        noise, length = homotopy.noise(old.u, old.s), np.abs(chord)
+        if step <= SQRT_EPSILON * old.s and (length <= self.max_jump * variation + noise).all():
+            return True
+        errors = np.abs(chord - step * np.array([old.tangent, new.tangent]))
+        return bool((errors <= self.crossing_rtol * length + noise).all())
+
+    def _is_injective(self, homotopy: Homotopy, start: Array, end: Array, s: float) -> bool:
+        """Say whether F(., s) has no turning point between two values of u."""
+        if not (chord := end - start).any():
+            return True
+        places = (np.arange(self.samples) + 0.5) / self.samples
+        jacobians = [homotopy.jacobian(start + it * chord, s) for it in places]
+        slopes = np.array([it @ chord for it in jacobians])
+        change = homotopy.residual(end, s) - homotopy.residual(start, s)
+        error = np.abs(change - slopes.mean(axis=0))
+        allowed = self.quadrature_tolerance * np.abs(np.diff(slopes, 2, axis=0)).mean(axis=0)
+        terms = self.jacobian_rtol * np.abs(chord) + ROUNDOFF * np.abs(start)
+        allowed += abs(jacobians[0]) @ terms + TINY**0.5
+        if not (error <= allowed).all():
+            rounding = residual_error(lambda u: homotopy.residual(u, s), jacobians[0], end, chord)
+            allowed += ABOVE_ROUNDING * rounding
+        return bool((error <= allowed).all()) and self._vary_little(jacobians, chord)
+
+    def _vary_little(self, jacobians: list[Matrix], chord: Array) -> bool:
+        """Test `max_variation`: every entry of the powers must fall below its largest so far."""
+        if all(np.array_equal(entries(it), entries(jacobians[0])) for it in jacobians):
+            return True
+        middle = (jacobians[self.samples // 2 - 1] + jacobians[self.samples // 2]) / 2
+        changes = [it - middle for it in jacobians]
+        try:
+            lu = LU(middle)
+        except np.linalg.LinAlgError:
+            return False
+        vectors = np.repeat(chord[:, None], self.samples, axis=1)
+        largest, contractions = np.abs(vectors), 0
+        for _ in range(self.power_steps):
+            products = [change @ it for change, it in zip(changes, vectors.T, strict=True)]
+            vectors = lu.solve(np.transpose(products)) / self.max_variation
+            contractions = contractions + 1 if (np.abs(vectors) <= largest).all() else 0
+            if contractions == self.confirmations:
+                return True
+            largest = np.maximum(largest, np.abs(vectors))
+        return False
+
+    def _growth(self, before: Array, after: Array | None, weights: Array) -> float:
+        """Return the factor on the next step. Towards a fold, 1 / |du/ds|^2 falls linearly to 0."""
+        old, new = (np.abs(it * weights).max() for it in (before, 0 if after is None else after))
+        if not new > old > 0:
+            return 2.0
+        # The slope also rises at a kink, which is no reason for a much shorter step.
+        least = (1 - self.fold_fraction) / 2
+        return float(np.clip(self.fold_fraction / ((new / old) ** 2 - 1), least, 2.0))
 
 
-def _growth(before: Array, after: Array | None, travelled: Array) -> float:
-    """Return the factor on the next step. Towards a fold, 1 / slope^2 falls linearly to zero."""
-    moving = travelled > 0
-    if after is None or not moving.any():
-        return 2.0
-    old, new = (np.abs(slope[moving] / travelled[moving]).max() for slope in (before, after))
-    if not new > _STEEPENING * old > 0:
-        return 2.0
-    return float(np.clip(_TO_FOLD / ((new / old) ** 2 - 1), _LEAST_GROWTH, 2.0))
+follow = Continuation().follow
 
 
-def _end(homotopy: Homotopy, u: Array, s: float, tangent: Array | None, travelled: Array) -> End:
-    """Tell a fold, smooth or at a kink, from the edge of where the equations are defined."""
+def _weights(homotopy: Homotopy, point: _Point, variation: Array) -> Array:
+    """Return 1 / the total variation of each unknown, or 0 if that is only rounding error."""
+    return np.where(variation > homotopy.noise(point.u, point.s), 1 / (variation + TINY), 0)
+
+
+def _end(homotopy: Homotopy, point: _Point, variation: Array) -> End:
+    """Tell a fold, smooth or at a kink, from the edge of the equations' domain."""
+    u, s, tangent = point
     if tangent is None:
         return End(u, s)
-    step = min(_PROBE * s, 1 - s) or _PROBE
-    noise = homotopy.noise(u, s)
-    weights = np.where(travelled > noise, 1 / (travelled + TINY), 0)
-    steepness = s * np.abs(tangent) * weights
-    if steepness.max() > _STEEP:
-        defined = np.isfinite(homotopy.residual(u, s + step)).all()
-        return End(u, s, steepest=int(np.argmax(steepness)) if defined else None)
+    step = min(SQRT_EPSILON * s, 1 - s) or SQRT_EPSILON
+    weights = _weights(homotopy, point, variation)
+    slopes = s * np.abs(tangent) * weights
+    # These are of order 1 on a regular branch, and d^-1/2 at a relative distance d < sqrt(eps) from
+    # a fold. The threshold is the geometric mean.
+    if slopes.max() > SQRT_EPSILON**-0.25:
+        is_defined = np.isfinite(homotopy.residual(u, s + step)).all()
+        return End(u, s, steepest=int(np.argmax(slopes)) if is_defined else None)
     beyond = u + step * tangent, s + step
     if not np.isfinite(homotopy.residual(*beyond)).all():
         return End(u, s)
-    # Past a kink that ends the branch, the equations are flat, or slope the other way.
-    turned = homotopy.tangent(*beyond)
-    if turned is None or (turned * tangent * weights**2).min() < -_REVERSED * steepness.max() ** 2:
+    # Past a kink that ends the branch, the Jacobian is singular, or some tangent is reversed.
+    other = homotopy.tangent(*beyond)
+    if other is None or (other * tangent * weights**2).min() < -SQRT_EPSILON * slopes.max() ** 2:
         return End(u, s, past=(step * tangent, step))
     return End(u, s)

@@ -20,9 +20,6 @@ from margins_casadi.numerics.intervals import RULES
 from margins_casadi.numerics.recording import record
 from margins_casadi.numerics.tape import COUNT, OPAQUE, PICK, SPLINE, Tape
 
-# Boxes are taken in batches of about this many intervals, which bounds the memory.
-_WORK = 2**20
-
 
 class _Group(NamedTuple):
     """Nodes that one call evaluates, and the rows of their operands.
@@ -44,7 +41,14 @@ class Enclosure:
     What depends on no variable is evaluated once, in floating point as CasADi does, unless it is
     `rigorous`. An opaque function of the variables is then unbounded. Otherwise it is evaluated at
     the centre of each box. `opaque` has the names of those functions.
+
+    Attributes
+    ----------
+    max_intervals : int
+        Boxes are evaluated in batches of about this many intervals, which bounds the memory.
     """
+
+    max_intervals = 2**20
 
     def __init__(
         self, tape: Tape, outputs: Sequence[int], variables: Sequence[int], *, rigorous: bool
@@ -118,7 +122,7 @@ class Enclosure:
         rounding error is of no account beside the boxes' widths, they need not be `rounded`.
         """
         found = np.empty((2, self._outputs.size, boxes.shape[2]))
-        batch = max(_WORK // max(len(self._rows), 1), 1)
+        batch = max(self.max_intervals // max(len(self._rows), 1), 1)
         with np.errstate(all="ignore"):
             fixed = self._fixed(np.zeros(0) if inputs is None else inputs[self._given[:, 1]])
             for first in range(0, boxes.shape[2], batch):

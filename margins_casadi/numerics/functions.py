@@ -1,4 +1,4 @@
-"""CasADi Functions and linear solves on NumPy arrays, dense when small and sparse otherwise."""
+"""CasADi Functions on NumPy arrays, and the tolerances that follow from floating point."""
 
 from __future__ import annotations
 
@@ -16,10 +16,16 @@ Matrix: TypeAlias = Any
 # Up to this size, dense factors cost less than sparse ones.
 DENSE_LIMIT = 80
 EPSILON = float(np.finfo(float).eps)
-# A change of this many times a measured rounding error is surely a real one.
+SQRT_EPSILON = float(np.sqrt(EPSILON))
+# A change of this many times a typical rounding error is surely a real one.
 ABOVE_ROUNDING = 1e3
-# Rounding may leave the logarithm of a power of ten this far short of a whole number.
-_LOG_ROUNDING = 1e-9
+# A bound on the rounding error of one long expression, relative to its terms.
+ROUNDOFF = ABOVE_ROUNDING * EPSILON
+# The result of a solve or an iteration counts as zero below this fraction of its terms. So a step
+# has then converged, and a matrix whose condition number is above the reciprocal is singular.
+ZERO_RTOL = 1e-11
+# Anything smaller is zero. Its square does not underflow.
+TINY = 1e-140
 
 
 def expanded(function: ca.Function) -> ca.Function:
@@ -30,6 +36,12 @@ def expanded(function: ca.Function) -> ca.Function:
         return function.expand()
     except RuntimeError:
         return function
+
+
+def new_inputs(function: ca.Function) -> list[Any]:
+    """Return new symbols for the inputs of a Function."""
+    kind = symbols_like(function)
+    return [kind.sym("v", function.sparsity_in(i)) for i in range(function.n_in())]
 
 
 def symbols_like(function: ca.Function) -> Any:
@@ -67,18 +79,21 @@ class Buffered:
 class Batched:
     """A Function of a point and of constants, with one dense output, at many points at once."""
 
-    def __init__(self, function: ca.Function, batch: int = 16) -> None:
-        self._batch = batch
-        self._mapped = Buffered(function.map(batch, [False, True], [False]))
+    def __init__(self, function: ca.Function, batch: int | None = None) -> None:
+        self._function, self._batch = function, batch
+        self._mapped: dict[int, Buffered] = {}
 
     def __call__(self, points: Array, constants: Array) -> Array:
-        """Return a row of values for each row of `points`."""
-        batch, rows = self._batch, []
-        for first in range(0, len(points), batch):
-            some = points[first : first + batch]
-            padded = some if len(some) == batch else np.resize(some, (batch, points.shape[1]))
-            rows.append(self._mapped(padded, constants)[0].reshape(batch, -1)[: len(some)])
-        return rows[0] if len(rows) == 1 else np.vstack(rows)
+        """Return a row of values for each row of `points`.
+
+        A map has a fixed length, so there is one for each power of 2, and one for a usual `batch`.
+        """
+        count = len(points) if len(points) == self._batch else 2 ** (len(points).bit_length() - 1)
+        if count not in self._mapped:
+            self._mapped[count] = Buffered(self._function.map(count, [False, True], [False]))
+        values = self._mapped[count](points[:count], constants)[0].reshape(count, -1)
+        rest = points[count:]
+        return np.concatenate([values, self(rest, constants)]) if len(rest) else values
 
 
 @functools.cache
@@ -93,15 +108,21 @@ def generic_signed(*shape: int) -> Array:
     return frozen(generic(*shape) * np.random.default_rng(1).choice([-1.0, 1.0], shape))
 
 
+def units_of(values: Array) -> Array:
+    """Return the magnitude of each value as a guess of its unit, or 1 if it is zero."""
+    return np.where(values == 0, 1.0, np.abs(values))
+
+
 def power_of_ten(value: float) -> float:
     """Round down to a power of ten. Each tolerance needs its own integrator, so few are used."""
-    return float(10.0 ** np.floor(np.log10(value) + _LOG_ROUNDING))
+    return float(10.0 ** np.floor(np.log10(value) + SQRT_EPSILON))
 
 
 def perturbed(point: Array) -> Array:
     """Move a point by a little more than its rounding error.
 
-    The slope of a root is infinite at zero, or lost in ``sign(0) = 0``. Beside it, it is steep.
+    At zero the slope of a square root is infinite, or lost in ``sign(0) = 0``. Next to it, it is
+    large and finite.
     """
     return np.asarray(point + generic(point.size) * (1e-12 * np.abs(point) + 1e-14 * (point == 0)))
 

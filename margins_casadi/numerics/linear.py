@@ -1,4 +1,4 @@
-"""LU factorisation and a rank test, dense when small and sparse otherwise."""
+"""LU factorisation and a test of singularity, dense when small and sparse otherwise."""
 
 from __future__ import annotations
 
@@ -11,10 +11,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import Matrix, generic, generic_signed
-
-# Beyond this condition number a solution has too few digits to be called isolated.
-_SINGULAR_CONDITION = 1e11
+from margins_casadi.numerics.functions import ZERO_RTOL, Matrix, generic, generic_signed, units_of
 
 
 def dense(matrix: Matrix) -> Array:
@@ -25,6 +22,21 @@ def dense(matrix: Matrix) -> Array:
 def entries(matrix: Matrix) -> Array:
     """Return the stored values of a matrix."""
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+
+
+def row_norms(matrix: Array) -> Array:
+    """Return the maximum norm of each row, or 1 if it is zero."""
+    return units_of(np.abs(matrix).max(axis=1))
+
+
+def dominant_growth(operator: Callable[[Array], Array], vector: Array) -> float:
+    """Estimate a nonnegative operator's spectral radius by a few power steps; 0 if they fail."""
+    for _ in range(4):
+        vector = operator(vector)
+        if not 0 < (growth := float(vector.max())) < np.inf:
+            return 0.0
+        vector = vector / growth
+    return growth
 
 
 class LU:
@@ -61,13 +73,8 @@ def is_singular(matrix: Matrix) -> bool:
         lu = LU(matrix)
     except np.linalg.LinAlgError:
         return True
-    # Power iteration on |inverse| |matrix|, whose spectral radius is the condition number under
-    # the best scaling of rows and columns (Bauer, 1963).
-    magnitudes, vector, growth = abs(matrix), generic(matrix.shape[0]), 1.0
-    for _ in range(4):
-        ahead = lu.response(magnitudes @ vector)
-        growth = float(ahead.max())
-        if not 0 < growth < np.inf:
-            return True
-        vector = ahead / growth
-    return growth > _SINGULAR_CONDITION
+    # The spectral radius of |inverse| |matrix| is the condition number under the best scaling of
+    # rows and columns (Bauer, Optimally Scaled Matrices, 1963).
+    magnitudes = abs(matrix)
+    condition = dominant_growth(lambda v: lu.response(magnitudes @ v), generic(matrix.shape[0]))
+    return not 0 < condition <= 1 / ZERO_RTOL

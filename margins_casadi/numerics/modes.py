@@ -13,10 +13,10 @@ from margins_casadi._checks import Array
 
 @dataclass(frozen=True)
 class Modes:
-    """``matrix = basis @ triangle @ inverse``, with `triangle` as good as diagonal.
+    """``matrix = basis @ triangle @ inverse``, a block diagonalisation.
 
     Two modes stay coupled only if their eigenvalues are closer than they are to instability.
-    Parting those would cost more in the condition of `basis` than it gains, and a chain of equal
+    Decoupling those would cost more in the condition of `basis` than it gains, and a chain of equal
     lags has no full set of eigenvectors at all. `decay` is each mode's distance to instability.
     """
 

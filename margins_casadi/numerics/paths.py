@@ -26,8 +26,6 @@ from margins_casadi.numerics.tape import Tape
 FEWEST_FLOATS = 256
 # A polynomial of at most this degree, the highest order of BDF, has no narrow feature.
 RESOLVED_DEGREE = 5
-# The nodes from which a tape counts as large.
-_LARGE = 2000
 
 
 @functools.cache
@@ -118,9 +116,9 @@ class Bounds(NamedTuple):
 class Observable:
     """The outputs of a Function ``(point, constants) -> column`` that a grid may not resolve.
 
-    Those are the `outputs` that are no polynomials of at most some `degree` in the `variables`,
-    which are the entries of the point that move. With a `direction` in all the inputs, their
-    derivatives along that follow them, as further outputs.
+    `variables` are the entries of the point that move along a path. `outputs` leaves out the
+    polynomials in them of at most some `degree`. With a `direction` in all the inputs, the
+    directional derivatives are appended to the column first.
     """
 
     def __init__(
@@ -142,6 +140,7 @@ class Observable:
         needed = set(tape.needed_by(self._nodes))
         self.variables = [i for i in variables if inputs[0][i] in needed]
         self._moving = [inputs[0][i] for i in self.variables]
+        self._part: Observable | None = None  # the last result of `only`
 
     def __bool__(self) -> bool:
         return bool(self._nodes)
@@ -164,29 +163,27 @@ class Observable:
         (velocities, slopes), tape = self._slopes, self._tape
         return Enclosure(tape, self._nodes + slopes, self._moving + velocities, rigorous=False)
 
-    @property
-    def is_large(self) -> bool:
-        """Whether its arithmetic takes longer than setting up a part of it."""
-        return len(self._tape.entries) > _LARGE
-
     def only(self, chosen: Any) -> Observable:
         """Return the outputs at some places, with only the variables that they read."""
+        if self._part is not None and np.array_equal(self._part.outputs, self.outputs[chosen]):
+            return self._part
+        self._part = None
         part, (velocities, slopes) = copy.copy(self), self._slopes
         part.outputs, part._nodes = self.outputs[chosen], [self._nodes[i] for i in chosen]
         needed = set(self._tape.needed_by(part._nodes))
         kept = [k for k, it in enumerate(self._moving) if it in needed]
-        part.variables, part._moving = (
-            [it[k] for k in kept] for it in (self.variables, self._moving)
-        )
+        part.variables = [self.variables[k] for k in kept]
+        part._moving = [self._moving[k] for k in kept]
         part._slopes = [velocities[k] for k in kept], [slopes[i] for i in chosen]
         for name in ("enclosure", "with_slopes"):
             vars(part).pop(name, None)
+        self._part = part
         return part
 
 
 @dataclass(frozen=True)
 class Restriction:
-    """An observable on a path, at some constants. What is no variable keeps its first value."""
+    """An observable on a path, at some constants. Other entries keep their first value."""
 
     observable: Observable
     path: Path

@@ -65,11 +65,13 @@ def record(tape: Tape, function: ca.Function, inputs: Matrices) -> Matrices:
 
 def _opaque(tape: Tape, function: ca.Function, inputs: Matrices) -> Matrices:
     operands, sizes = _joined(inputs), [function.nnz_out(i) for i in range(function.n_out())]
-    held = _Held(function)
-    return _split([tape.node(OPAQUE, *operands, data=(held, k)) for k in range(sum(sizes))], sizes)
+    opaque = _OpaqueFunction(function)
+    return _split(
+        [tape.node(OPAQUE, *operands, data=(opaque, k)) for k in range(sum(sizes))], sizes
+    )
 
 
-class _Held:
+class _OpaqueFunction:
     """An opaque Function, on the nonzeros of all its inputs at once."""
 
     def __init__(self, function: ca.Function) -> None:
@@ -161,7 +163,7 @@ def _symbols(node: ca.MX, kind: Any) -> list[Any]:
     return [kind.sym("operand", node.dep(j).sparsity()) for j in range(node.n_dep())]
 
 
-def _alone(node: ca.MX) -> ca.Function:
+def _as_function(node: ca.MX) -> ca.Function:
     """Return a node as a Function of its operands."""
     symbols = _symbols(node, ca.MX)
     found: Any = node.eval_mx(symbols)
@@ -179,10 +181,10 @@ def _matrix_node(tape: Tape, node: Any, operands: Matrices) -> Matrices:
     if operation in _TRANSPARENT:
         return operands[:1]
     if operation in _EXPANDED:
-        return record(tape, _alone(node).expand(), operands)
+        return record(tape, _as_function(node).expand(), operands)
     if operation in _REDUCTIONS and (found := _REDUCTIONS[operation](tape, node, operands)):
         return found
-    return _opaque(tape, _alone(node), operands)
+    return _opaque(tape, _as_function(node), operands)
 
 
 def _conditional(tape: Tape, function: ca.Function, inputs: Matrices) -> Matrices:
@@ -249,9 +251,11 @@ def _find(tape: Tape, node: Any, operands: Matrices) -> Matrices:
 
 def _indexed(tape: Tape, node: Any, operands: Matrices) -> Matrices:
     """Record entries at indices that are symbols. Each is an offset plus some of those indices."""
-    (values, *indices), alone = operands, _Held(_alone(node))
+    (values, *indices), evaluate = operands, _OpaqueFunction(_as_function(node))
     entries, every = np.arange(len(values), dtype=float), _joined(indices)
-    offsets, *moved = alone([np.r_[entries, it] for it in np.eye(len(every) + 1, len(every), -1)])
+    offsets, *moved = evaluate(
+        [np.r_[entries, it] for it in np.eye(len(every) + 1, len(every), -1)]
+    )
     reads = np.array(moved) != offsets
     if np.isnan(offsets).any():
         return []
@@ -263,7 +267,7 @@ def _indexed(tape: Tape, node: Any, operands: Matrices) -> Matrices:
 
 
 def _bspline(tape: Tape, node: Any, operands: Matrices) -> Matrices:
-    found = tables.bspline(tape, _alone(node), operands)
+    found = tables.bspline(tape, _as_function(node), operands)
     return [found] if found else []
 
 
@@ -281,4 +285,8 @@ _REDUCTIONS: dict[int, Callable[[Tape, Any, Matrices], Matrices]] = {
     ca.OP_BSPLINE: _bspline,
 }
 ENCLOSED_OPERATIONS = {*RULES, *_EXPANDED, *_TRANSPARENT, *_REDUCTIONS, ca.OP_INPUT, ca.OP_OUTPUT}
-_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+_NAMES = {
+    getattr(ca, name): name.removeprefix("OP_").lower()
+    for name in dir(ca)
+    if name.startswith("OP_")
+}

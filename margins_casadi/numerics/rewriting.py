@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from margins_casadi.numerics.functions import new_inputs
 from margins_casadi.numerics.graph import has_operation, is_visible
 
 
 class Node(NamedTuple):
-    """One scalar operation and its `value`."""
+    """One operation and its `value`."""
 
     operation: int
     operands: list[Any]
@@ -29,6 +30,27 @@ def rewritten(function: ca.Function, arguments: list[Any], wanted: set[int], rul
     The rule meets inner operations first, those of called Functions too, always in one order.
     """
     return _Rewriting(type(arguments[0]), wanted, rule).call(function, arguments)
+
+
+def rewrite(
+    function: ca.Function, wanted: set[int], rule: Rule, *, scalar: bool = True
+) -> ca.Function:
+    """Return a Function with `rule` applied where `wanted`, or the same one if nothing changes.
+
+    A rule that need not be `scalar` is given MX matrices whole, and calls then stay calls.
+    """
+    if not is_visible(function) or not has_operation(function, wanted):
+        return function
+    inputs = new_inputs(function)
+    rewriting = (_Rewriting if scalar else _MatrixRewriting)(type(inputs[0]), wanted, rule)
+    outputs = rewriting.graph(function, inputs)
+    return ca.Function(function.name(), inputs, outputs) if rewriting.is_changed else function
+
+
+def operation_on(operation: int, operands: list[Any]) -> Any:
+    """Return a unary or binary operation, given by its CasADi code, on SX or MX operands."""
+    kind = type(operands[0])
+    return (kind.unary if len(operands) == 1 else kind.binary)(operation, *operands)
 
 
 def without_conditionals(function: ca.Function) -> ca.Function:
@@ -50,21 +72,26 @@ def _has_conditional(function: ca.Function) -> bool:
 class _Rewriting:
     def __init__(self, kind: Any, wanted: set[int], rule: Rule) -> None:
         self._kind, self._wanted, self._rule = kind, wanted, rule
+        self.is_changed = False
 
     def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
         if is_visible(function) and has_operation(function, self._wanted):
-            if function.is_a("SXFunction"):
-                return self._scalar_graph(function, arguments)
-            if self._kind is ca.MX:
-                return self._matrix_graph(function, arguments)
-            return self._scalar_graph(function.expand(), arguments)
+            return self.graph(function, arguments)
         return list(function.call(arguments))
 
+    def graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        if self._kind is ca.MX and not function.is_a("SXFunction"):
+            return self._matrix_graph(function, arguments)
+        scalar = function if function.is_a("SXFunction") else function.expand()
+        return self._scalar_graph(scalar, arguments)
+
+    def _replaced(self, node: Node) -> Any:
+        other = self._rule(node) if node.operation in self._wanted else None
+        self.is_changed |= other is not None
+        return node.value if other is None else other
+
     def _applied(self, operation: int, operands: list[Any]) -> Any:
-        build = self._kind.unary if len(operands) == 1 else self._kind.binary
-        value = build(operation, *operands)
-        other = self._rule(Node(operation, operands, value)) if operation in self._wanted else None
-        return value if other is None else other
+        return self._replaced(Node(operation, operands, operation_on(operation, operands)))
 
     def _shaped(self, pattern: ca.Sparsity, nonzeros: list[Any]) -> Any:
         return ca.sparsity_cast(ca.densify(self._kind(ca.vertcat(*nonzeros))), pattern)
@@ -134,6 +161,21 @@ class _Rewriting:
         ]
         entries = [self._applied(node.op(), list(it)) for it in zip(*columns, strict=True)]
         return [self._shaped(node.sparsity(), entries)]
+
+
+class _MatrixRewriting(_Rewriting):
+    """Keeps matrices and calls, since MX is slow on scalars."""
+
+    def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        changed = rewrite(function, self._wanted, self._rule, scalar=False)
+        self.is_changed |= changed is not function
+        return list(changed.call(arguments))
+
+    def _matrix_node(self, node: Any, operands: list[Any]) -> list[Any]:
+        if node.op() not in self._wanted:
+            return super()._matrix_node(node, operands)
+        value = self._replaced(Node(node.op(), operands, node.eval_mx(operands)[0]))
+        return [ca.project(value, node.sparsity())]
 
 
 class _Inlining(_Rewriting):

@@ -16,9 +16,6 @@ from margins_casadi._interrupts import checkpoint
 from margins_casadi.numerics.intervals import hull
 from margins_casadi.numerics.paths import Bounds, Restriction
 
-# A sliver is this many times shorter than its cell.
-_SLIVERS = 1024
-
 
 class Feature(NamedTuple):
     """A peak or a dip at `place`, which samples a `width` to each side do not show."""
@@ -42,12 +39,15 @@ class Subdivision:
     spread : float
         A cell is resolved if the width of its slope's enclosure is within this factor of what the
         first-order term at its ends predicts.
+    probe_ratio : int
+        That term is measured on a *probe* at each end: a cell that is this many times shorter.
     """
 
     parts: int = 8
     batch: int = 64
     max_cells: int = 4096
     spread: float = 3.0
+    probe_ratio: int = 1024
 
     def first_feature(
         self, along: Restriction, rtol: float, samples: int = 0, noise: Any = 0.0
@@ -73,7 +73,7 @@ class Subdivision:
         """
         count = along.path.cells
         with np.errstate(all="ignore"):
-            search = _FeatureSearch(along, self.spread, noise, stops=stops)
+            search = _FeatureSearch(along, self, noise, stops=stops)
             starts = np.arange(count, dtype=float)
             bounds, expected = search.enclose(starts[None], 1.0, np.arange(count + 1.0))
             search.negligible += rtol * count * bounds.sizes[:, None, None]
@@ -101,8 +101,8 @@ class Subdivision:
         """Look for values beyond each output's bounds, in the path's first `count` cells.
 
         Return a mask of the cells that have one between two rows that have none, or in which an
-        output that leaves at the cell's end may do so earlier too. Then comes whether the other
-        cells were all excluded.
+        output that leaves at the cell's end may do so earlier too. Also return whether all the
+        other cells were excluded.
         """
         lower, upper, found = lower[:, None, None], upper[:, None, None], np.zeros(count, bool)
         starts, width, parts, spent = np.zeros(1), float(count), count, 0
@@ -140,11 +140,13 @@ class Subdivision:
 class _FeatureSearch:
     """One search, which `stops` at the first feature, or else at the first in each cell.
 
-    An area that is smaller than `negligible` is none.
+    A feature whose area is below `negligible` is ignored. A cell is *open* until it is discarded.
     """
 
-    def __init__(self, along: Restriction, spread: float, noise: Any, *, stops: bool) -> None:
-        self._along, self._spread, self._stops = along, spread, stops
+    def __init__(
+        self, along: Restriction, settings: Subdivision, noise: Any, *, stops: bool
+    ) -> None:
+        self._along, self._settings, self._stops = along, settings, stops
         zeros = np.zeros((along.observable.outputs.size, 1, 1))
         self._noise = zeros + np.reshape(noise, (-1, 1, 1))
         self.negligible = zeros + np.finfo(float).tiny ** 0.5
@@ -158,14 +160,14 @@ class _FeatureSearch:
         return np.zeros_like(places, int) if self._stops else np.asarray(places, int)
 
     def undecided(self, starts: Array) -> Array:
-        """Return those of some cells that come before the feature that decides them."""
+        """Return those of some cells that come before the feature found for them."""
         ends = np.full(self._along.path.cells + 1, np.inf)
         ends[list(self._found)] = [it.place for it in self._found.values()]
         return np.asarray(starts[starts < ends[self._group(starts)]])
 
     def narrow(self, is_open: Any) -> None:
-        """Go on with only the open outputs of a large observable."""
-        if self._along.observable.is_large and is_open.any() and not is_open.all():
+        """Go on with only the outputs that have open cells."""
+        if is_open.any() and not is_open.all():
             part = self._along.observable.only(np.flatnonzero(is_open))
             self._along = replace(self._along, observable=part)
             self._noise, self.negligible = self._noise[is_open], self.negligible[is_open]
@@ -187,20 +189,21 @@ class _FeatureSearch:
         """Return the bounds on rows of adjacent cells, and the expected widths of their slopes.
 
         On a short cell that width is proportional to the cell's, by the curvature and by the
-        overestimation of interval arithmetic. The factor is measured on a sliver at each end.
+        overestimation of interval arithmetic. The factor is measured on a probe at each end.
         """
-        sliver, count = width / _SLIVERS, cells.size
-        ends = np.hstack([cells, cells[:, -1:] + (width - sliver)])
-        widths = np.r_[np.full(count, width), np.full(ends.size, sliver)]
+        ratio, count = self._settings.probe_ratio, cells.size
+        probe = width / ratio
+        ends = np.hstack([cells, cells[:, -1:] + (width - probe)])
+        widths = np.r_[np.full(count, width), np.full(ends.size, probe)]
         values, slopes, found = self._along(np.r_[cells.ravel(), ends.ravel()], widths, points)
         rises, rates = (
             (it[1] - it[0])[:, count:].reshape(it.shape[1], *ends.shape) for it in (values, slopes)
         )
         least, most = (f(rates[..., :-1], rates[..., 1:]) for f in (np.minimum, np.maximum))
-        # A sliver is on a feature if it holds much of its cell's range, or differs from the other.
+        # A probe is on a feature if it holds much of its cell's range, or differs from the other.
         ranges = (values[1] - values[0])[:, :count].reshape(most.shape)
-        is_typical = _SLIVERS**0.5 * np.fmax(rises[..., :-1], rises[..., 1:]) <= ranges
-        expected = np.where(is_typical & (most <= _SLIVERS**0.5 * least), _SLIVERS * most, 0)
+        is_typical = ratio**0.5 * np.fmax(rises[..., :-1], rises[..., 1:]) <= ranges
+        expected = np.where(is_typical & (most <= ratio**0.5 * least), ratio * most, 0)
         return Bounds(values[..., :count], slopes[..., :count], found), expected
 
     def sample(
@@ -252,8 +255,8 @@ class _FeatureSearch:
         # How far the function can be from its chord: by the mean value theorem, or by its range.
         by_slope = np.nan_to_num(width * (slopes[1] - slopes[0]) / 4, nan=np.inf, posinf=np.inf)
         height = np.minimum(by_slope, values[1] - values[0]) - 2 * errors
-        ratio = (slopes[1] - slopes[0]) / expected
-        is_smooth = (1 / self._spread <= ratio) & (ratio <= self._spread)
+        ratio, spread = (slopes[1] - slopes[0]) / expected, self._settings.spread
+        is_smooth = (1 / spread <= ratio) & (ratio <= spread)
         return (height * width > self.negligible) & ~is_seen & ~is_smooth
 
 

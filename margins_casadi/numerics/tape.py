@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 
 class Tape:
-    """Nodes in topological order, each known by its place. Equal operations share one node."""
+    """Nodes in topological order, each known by its place. Equal operations have one node."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
