@@ -11,6 +11,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.system import STATE_RANGE
 from margins_casadi.numerics.functions import (
+    ABOVE_ROUNDING,
     EPSILON,
     ROUNDOFF,
     Batched,
@@ -19,13 +20,16 @@ from margins_casadi.numerics.functions import (
     units_of,
 )
 from margins_casadi.numerics.paths import Observable, Path, Restriction
+from margins_casadi.numerics.rounding import rounding_error
 from margins_casadi.numerics.subdivision import Subdivision
 
 # The equations must have stopped changing by this time. Not far beyond it every float is a whole
 # number, so that rounding alone would end a train of pulses.
-_LATEST = float(1 / np.finfo(float).resolution)
+_LATEST = 10.0 ** int(np.finfo(float).precision)
 # The time that stands for infinity, wherever the equations can be evaluated accurately at it.
 FINAL_TIME = _LATEST * _LATEST
+# The times that are tried in its place where they cannot.
+_EARLIER_TIMES = np.geomspace(_LATEST, 1e-7, 23)
 
 
 class Forcing:
@@ -96,6 +100,20 @@ class Forcing:
         """The values that are not affine in time."""
         return Observable(self._function, [0], 1)
 
+    def is_constant(self, constants: Array) -> bool:
+        """Say whether the values change only by a rounding error that grows in proportion to t.
+
+        `history` allows for such an error, and so takes a slow enough forcing for one.
+        """
+        times = self.delays[(self.delays > 0) & (self.delays <= _LATEST)]
+        values, first = self(times, constants), self(np.zeros(1), constants)
+        errors = [
+            rounding_error(lambda rows: self(rows[:, 0], constants), it, it) / it
+            for it in _EARLIER_TIMES[_EARLIER_TIMES >= 1, None]
+        ]
+        allowed = ABOVE_ROUNDING * np.outer(times, np.max(errors, axis=0)) + ROUNDOFF * abs(first)
+        return not (np.abs(values - first) > allowed).any()
+
     def last_pulse(self, span: tuple[float, float], constants: Array, noise: Array) -> float | None:
         """Return a time just after the last pulse above some `noise`, within a positive span."""
         if not self.observable or not span[0] < span[1]:
@@ -157,10 +175,13 @@ def last_time_of(forcing: Forcing, state: Array, q: Array) -> float:
     """Return a time at which the equations are those that they end with."""
     # A parameter at zero could hide a term.
     q = np.where(q == 0, np.abs(q).max() or 1.0, q)
-    for time in (FINAL_TIME, *np.geomspace(_LATEST, 1e-7, 23)):
-        if (found := history(forcing, state, q, time, forcing.nominal_safety)) is not None:
-            end = found.times[-1]
-            return time if time == FINAL_TIME else min(time, forcing.max_headroom * end or time)
+    for time in (FINAL_TIME, *_EARLIER_TIMES):
+        if (found := history(forcing, state, q, time, forcing.nominal_safety)) is None:
+            continue
+        if time == FINAL_TIME or found.times[-1]:
+            return time if time == FINAL_TIME else min(time, forcing.max_headroom * found.times[-1])
+        if forcing.is_constant(forcing.constants(state, q)):
+            return time
     raise ValueError(
         "the equations, limits or events never stop changing with t, so there is no equilibrium to "
         "settle at: let the forcing end (a table needs a flat last piece), or use "

@@ -231,12 +231,10 @@ def _null_space(matrix: Array, terms: Array, candidates: int) -> tuple[Array, An
     size of their `terms` first (Ruiz, 2001), so that units do not decide the rank.
     """
     rows, columns = np.ones(len(terms)), np.ones(terms.shape[1])
-    while True:  # each round at least halves the logarithms of the norms
+    # Each round halves the logarithms of the norms, so it takes one for each bit of the exponent.
+    for _ in range(np.finfo(float).nexp + 1):
         scaled = terms * np.outer(rows, columns)
-        by_row, by_column = row_norms(scaled), row_norms(scaled.T)
-        rows, columns = rows / np.sqrt(by_row), columns / np.sqrt(by_column)
-        if not np.abs(np.log2(np.r_[by_row, by_column])).max() > 1:
-            break
+        rows, columns = rows / np.sqrt(row_norms(scaled)), columns / np.sqrt(row_norms(scaled.T))
     _, values, right = np.linalg.svd(matrix * np.outer(rows, columns), full_matrices=False)
     basis = right[values <= ZERO_RTOL].T
     if not 0 < basis.shape[1] <= candidates:
