@@ -25,7 +25,7 @@ from margins_casadi.results import Result, Status
 
 # Raise this with every change that corrects an answer: it enters each file's name, so that no
 # answer from before is served. Files without it are those of revision 1.
-REVISION = 7
+REVISION = 8
 
 
 def _digest(value: Any) -> str:

@@ -28,7 +28,7 @@ from margins_casadi.numerics.subdivision import Subdivision
 _LATEST = 10.0 ** int(np.finfo(float).precision)
 # The time that stands for infinity, wherever the equations can be evaluated accurately at it.
 FINAL_TIME = _LATEST * _LATEST
-# The times that are tried in its place where they cannot.
+# The times that are tried in its place where they cannot be.
 _EARLIER_TIMES = np.geomspace(_LATEST, 1e-7, 23)
 
 
@@ -54,6 +54,9 @@ class Forcing:
     min_headroom, max_headroom : float
         That time is at least `min_headroom` times the end of the forcing at every parameter value,
         and at most `max_headroom` times the nominal end.
+    pieces : int
+        To follow an equilibrium through time, the `History` is cut into this many pieces of equal
+        change, each with a convex homotopy.
     """
 
     delays = np.r_[0, np.geomspace(1e-9, FINAL_TIME, 1600)]
@@ -63,6 +66,7 @@ class Forcing:
     nominal_safety = 100.0
     min_headroom = 10.0
     max_headroom = 1e4
+    pieces = 48
     # The test states' offsets, relative to a given state.
     _distances = (1 / STATE_RANGE, 1.0, -1.0, STATE_RANGE, -STATE_RANGE)
 

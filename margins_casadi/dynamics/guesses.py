@@ -15,9 +15,6 @@ from margins_casadi.numerics.functions import TINY
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.numerics.newton import newton
 
-# The equations' history is cut into this many pieces of equal change, each followed by a homotopy.
-_PIECES = 48
-
 
 def stable_root(system: System, guess: Array, q: Array) -> Array | None:
     """Return the equilibrium near a guess, if there is one and it is stable."""
@@ -41,7 +38,7 @@ def guesses_in_time(
     times, values = history
     steps = np.abs(np.diff(values, axis=0)) / (np.ptp(values, axis=0) + TINY)
     arc = np.r_[0, np.cumsum(steps.max(axis=1, initial=0))]
-    cuts = np.searchsorted(arc, np.linspace(0, arc[-1], _PIECES))
+    cuts = np.searchsorted(arc, np.linspace(0, arc[-1], hybrid.forcing.pieces))
     chosen = times[np.unique(np.r_[0, cuts, times.size - 1])]
     first, last = (stable_root(hybrid.at(time), guess, q) for time in (0.0, times[-1]))
     is_first = last is None or (

@@ -42,31 +42,16 @@ def sliding_system(
         if active and surfaces.are_independent(active, guess):
             return surfaces.system(active, gain)
     root = stable_root(written, guess, q)
-    if root is None and hybrid.switches.events:
-        root = _root_among_flags(written, guess, q)
     if root is not None and not surfaces.attracting_through(root):
         return None
     for constraint in surfaces.attracting(guess):
         system = surfaces.system([constraint], gain)
-        root = _least_squares(system, guess if root is None else root, q)
+        residual, jacobian = partial(system.residual, q=q), partial(system.jacobian, q=q)
+        root, _ = gauss_newton(residual, jacobian, guess if root is None else root)
         if surfaces.contains(constraint, root, np.abs(guess)):
             return system
         root = None
     return None
-
-
-def _least_squares(system: System, guess: Array, q: Array) -> Array:
-    return gauss_newton(partial(system.residual, q=q), partial(system.jacobian, q=q), guess)[0]
-
-
-def _root_among_flags(system: System, guess: Array, q: Array) -> Array | None:
-    """Return an equilibrium with no growing mode, which constant states may make non-isolated."""
-    state = _least_squares(system, guess, q)
-    jacobian = system.jacobian(state, q)
-    terms = abs(jacobian) @ (np.abs(state) + np.abs(guess))
-    if not (np.abs(system.residual(state, q)) <= SQRT_EPSILON * terms).all():
-        return None
-    return None if Linearisation(jacobian, system.nx).stability == "unstable" else state
 
 
 @dataclass(frozen=True)

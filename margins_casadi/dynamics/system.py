@@ -31,9 +31,6 @@ from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 from margins_casadi.numerics.rounding import rounding_error
 from margins_casadi.numerics.structure import Structure
 
-# The relative distances of generic states from a given one. They span decades, since the
-# equations may be defined only nearby.
-_SAMPLE_DISTANCES = (1e-1, 1e-3, 1e-6)
 # A parameter or a set point is moved by about this fraction where its value, such as zero, could
 # hide a term.
 PARAMETER_PROBE = 1e-3
@@ -46,7 +43,15 @@ class System:
     """The DAE ``x' = ode, 0 = alg``, given as a Function ``(x, z, q) -> (ode, alg)``.
 
     ``q`` holds everything that is constant in time: the parameters, then the set points.
+
+    Attributes
+    ----------
+    sample_distances : tuple of float
+        The relative distances of `samples` from a given state. They span decades, since the
+        equations may be defined only nearby.
     """
+
+    sample_distances = (1e-1, 1e-3, 1e-6)
 
     def __init__(self, function: ca.Function) -> None:
         self.function = expanded(function)
@@ -206,7 +211,7 @@ class System:
     def samples(self, near: Array, q: Array) -> list[Array]:
         """Return a few generic states on the algebraic equations, at which to test an identity."""
         found = []
-        for distance, pattern in zip(_SAMPLE_DISTANCES, generic(3, near.size), strict=True):
+        for distance, pattern in zip(self.sample_distances, generic(3, near.size), strict=True):
             state = self.consistent(near + distance * pattern * units_of(near), q)
             if state is not None and np.isfinite(self.residual(state, q)).all():
                 found.append(state)

@@ -89,9 +89,10 @@ def _damping(
     """
     sizes = np.maximum(sizes, np.abs(step))
     # An unknown at zero, which this step leaves there, takes its size from the next step.
-    sizes = sizes + np.where(sizes <= ZERO_RTOL * np.abs(correction), 4 * np.abs(correction), 0)
+    following = np.where(np.isfinite(correction), np.abs(correction), 0)
+    sizes = sizes + np.where(sizes <= ZERO_RTOL * following, 4 * following, 0)
     length, factor = np.abs(step / sizes).max(), 1.0
-    while not np.abs(correction / sizes).max() <= (1 - factor / 4) * length:
+    while not (np.abs(correction) <= (1 - factor / 4) * length * sizes).all():
         if (factor := factor / 2) < SQRT_EPSILON:
             return None
         correction = lu.solve(residual(u + factor * step))

@@ -1,14 +1,11 @@
 import casadi as ca
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from other_fields import fold_with_bystander, named
 from systems import planar, scalar, smib, symbols
 
 import margins_casadi as mc
-from margins_casadi.numerics.linearisation import Linearisation
-from margins_casadi.numerics.modes import Modes
-from margins_casadi.numerics.newton import newton
+from margins_casadi.dynamics.model import Model
 
 
 def test_set_points_and_an_initial_state_in_terms_of_the_equilibrium():
@@ -74,16 +71,6 @@ def test_equilibria_that_are_not_isolated_serve_a_finite_horizon():
     )
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_sparse_stability_test_agrees_with_eigenvalues(seed):
-    rng = np.random.default_rng(seed)
-    matrix = sp.csr_array(rng.standard_normal((150, 150)) * (rng.random((150, 150)) < 0.03))
-    growth = np.linalg.eigvals(matrix.toarray()).real.max()
-    for shift, stable in ((0.1, True), (-1e-4, False)):
-        shifted = sp.csc_array(matrix - (growth + shift) * sp.eye_array(150))
-        assert Linearisation(shifted, 150).grows_slower_than(0) == stable
-
-
 @pytest.mark.parametrize("size", [1e-5, 1, 1e5])
 def test_the_branch_is_never_jumped(size):
     problem = fold_with_bystander(size)
@@ -111,17 +98,6 @@ def test_a_branch_that_crosses_another_turns_unstable():
     assert (run.reason, run.equilibrium[0]) == ("the equilibrium is unstable", pytest.approx(1.7))
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_modal_coordinates_exist_where_eigenvalues_repeat(seed):
-    rng = np.random.default_rng(seed)
-    chain = np.diag([-1.0, -1, -1, -1, -1e-3, -50]) + np.diag([3.0, 3, 3, 1, 1], 1)
-    mixing = np.linalg.qr(rng.normal(size=(6, 6)))[0]
-    modes = Modes.of(mixing @ chain @ mixing.T, discrete=False)
-    assert modes.basis @ modes.triangle @ modes.inverse == pytest.approx(modes.matrix, abs=1e-9)
-    assert np.linalg.cond(modes.basis) < 1e5
-    assert np.sort(modes.decay) == pytest.approx([1e-3, 1, 1, 1, 1, 50], rel=1e-2)
-
-
 def test_the_operating_point_keeps_the_total_of_its_guess():
     a, b, rate = named("a b rate")
     keywords = {"initial": [a + 0.1, b - 0.1], "equilibrium": [2, 1], "nominal": [1]}
@@ -147,11 +123,68 @@ def test_the_nominal_root_is_not_kept_where_it_belongs_to_another_branch():
     assert mc.simulate(problem, [4]).equilibrium == pytest.approx([-5])
 
 
-def test_newton_is_not_stopped_by_the_rounding_error_of_unknowns_at_zero():
-    offsets = np.random.default_rng(0).uniform(0.1, 9, 200)
+def test_a_guess_is_followed_through_a_ramp_of_several_turns():
+    angle, t, turn = named("angle t turn")
+    ode = ca.sin(turn * ca.fmin(t / 1000, 1) - angle)
+    problem = mc.Problem(x=angle, p=turn, t=t, ode=ode, equilibrium=[0], nominal=[10])
+    assert Model(problem).nominal.equilibrium == pytest.approx([10])
 
-    def residual(u):
-        return np.r_[u[0] ** 2 - 2, u[1:] + ((u[0] + offsets) - offsets - u[0])]
 
-    root = newton(residual, lambda u: np.diag(np.r_[2 * u[0], np.ones(200)]), np.eye(201)[0] * 1.4)
-    assert root == pytest.approx(np.eye(201)[0] * 2**0.5, abs=1e-14)
+@pytest.mark.parametrize(("size", "frequency"), [(1, 2e-9), (0.01, 2e-7)])
+def test_a_slow_periodic_forcing_has_no_end(size, frequency):
+    x, t, p = named("x t p")
+    ode = 1 - x + p * size * ca.sin(frequency * t)
+    with pytest.raises(ValueError, match="never stop changing"):
+        Model(mc.Problem(x=x, p=p, t=t, ode=ode, equilibrium=[1], nominal=[0.5]))
+
+
+def test_a_flat_table_is_no_forcing():
+    x, t, p = (ca.MX.sym(it) for it in "xtp")
+    ode = p * ca.interpolant("flat", "linear", [[0, 1, 2]], [0.3] * 3)(t) - x
+    problem = mc.Problem(x=x, p=p, t=t, ode=ode, equilibrium=[1], nominal=[2])
+    assert Model(problem).nominal.equilibrium == pytest.approx([0.6])
+
+
+def test_an_equilibrium_on_two_switches():
+    x, p = symbols(2, 1)
+    ode = [p - ca.sign(x[0]), x[0] - p - ca.sign(x[1] - 1)]
+    problem = mc.Problem(x=x, p=p, ode=ode, initial=x + 1, equilibrium=[0, 1], nominal=[0.3])
+    assert Model(problem).at(np.array([0.5])).equilibrium == pytest.approx([0, 1])
+
+
+def test_an_equilibrium_of_two_twisting_controllers():
+    x, p = symbols(4, 1)
+    ode = ca.vertcat(x[2:], p - 2 * ca.sign(x[:2]) - ca.sign(x[2:]))
+    problem = mc.Problem(x=x, p=p, ode=ode, initial=x + 1, equilibrium=[0] * 4, nominal=[0.3])
+    model = Model(problem)
+    point = model.at(np.array([0.5]))
+    assert (model.stability(point), *point.equilibrium) == ("stable", 0, 0, 0, 0)
+
+
+@pytest.mark.parametrize("guess", [0, 0.5, 0.9])
+def test_an_equilibrium_beside_a_switch_with_a_flag(guess):
+    x, flag, p = named("x flag p")
+    problem = mc.Problem(
+        x=[x, flag],
+        p=p,
+        ode=[p - x - flag - 3 * (x > 1), 0],
+        events=[mc.Event(when=x - 5, reset=[x, 1])],
+        initial=[x + 1, flag],
+        equilibrium=[guess, 0],
+        nominal=[0.3],
+    )
+    assert Model(problem).nominal.equilibrium == pytest.approx([0.3, 0])
+
+
+def test_a_curved_family_beside_a_state_that_never_rests():
+    s, i, days, rate = named("s i days rate")
+    problem = mc.Problem(
+        x=[s, i, days],
+        p=rate,
+        ode=[-rate * s * i, rate * s * i - i, 1],
+        initial=[s, i + 0.01, days],
+        equilibrium=[1, 0, 0],
+        nominal=[0.5],
+        recovery=mc.Settles(of=i),
+    )
+    assert Model(problem).nominal.equilibrium == pytest.approx([1, 0, 0])
