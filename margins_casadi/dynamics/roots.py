@@ -27,7 +27,8 @@ def with_finite_slopes(function: ca.Function) -> ca.Function:
 def _regularised(node: Node) -> Any:
     operation, first, last = node.operation, node.operands[0], node.operands[-1]
     if operation == ca.OP_DIV:
-        return first / (last + _SHIFT**0.75) if has_roots(as_function([last])[0]) else None
+        has_root = 1 not in node.kept and has_roots(as_function([last])[0])
+        return first / (last + _SHIFT**0.75) if has_root else None
     if operation == ca.OP_HYPOT:
         is_smooth = first.is_constant() or last.is_constant()
         return None if is_smooth else ca.hypot(ca.hypot(first, _SHIFT**0.5), last) - _SHIFT**0.5

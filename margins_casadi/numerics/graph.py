@@ -31,10 +31,12 @@ def _calls(function: ca.Function) -> list[Any]:
 
 def has_operation(function: ca.Function, wanted: set[int]) -> bool:
     """Say whether a Function, or one that it visibly calls, has one of some operations."""
-    operations = set(_operations(function))
-    if not wanted.isdisjoint(operations):
-        return True
-    calls = nodes_of(function, {ca.OP_CALL}) if ca.OP_CALL in operations else []
+    has_calls = False
+    for operation in map(function.instruction_id, range(function.n_instructions())):
+        if operation in wanted:
+            return True
+        has_calls |= operation == ca.OP_CALL
+    calls = nodes_of(function, {ca.OP_CALL}) if has_calls else []
     callees = (it.which_function() for it in calls)
     return any(is_visible(it) and has_operation(it, wanted) for it in callees)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -13,11 +14,12 @@ from margins_casadi.numerics.graph import has_operation, is_visible
 
 
 class Node(NamedTuple):
-    """One operation and its `value`."""
+    """One operation and its `value`. `kept` lists the operands known not to be rewritten."""
 
     operation: int
     operands: list[Any]
     value: Any
+    kept: tuple[int, ...] = ()
 
 
 # Returns what is to stand for a node, or None to keep it.
@@ -41,7 +43,7 @@ def rewrite(
     """
     if not is_visible(function) or not has_operation(function, wanted):
         return function
-    inputs = new_inputs(function)
+    inputs: Any = function.sx_in() if function.is_a("SXFunction") else new_inputs(function)
     rewriting = (_Rewriting if scalar else _MatrixRewriting)(type(inputs[0]), wanted, rule)
     outputs = rewriting.graph(function, inputs)
     return ca.Function(function.name(), inputs, outputs) if rewriting.is_changed else function
@@ -90,31 +92,47 @@ class _Rewriting:
         self.is_changed |= other is not None
         return node.value if other is None else other
 
-    def _applied(self, operation: int, operands: list[Any]) -> Any:
-        return self._replaced(Node(operation, operands, operation_on(operation, operands)))
-
     def _shaped(self, pattern: ca.Sparsity, nonzeros: list[Any]) -> Any:
         return ca.sparsity_cast(ca.densify(self._kind(ca.vertcat(*nonzeros))), pattern)
 
     def _scalar_graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
         given = [_nonzeros(it, function.sparsity_in(i)) for i, it in enumerate(arguments)]
         found: list[Any] = [[0] * function.nnz_out(i) for i in range(function.n_out())]
-        work: dict[int, Any] = {}
+        # At the Function's own inputs, an unchanged node is kept, as the index of its instruction.
+        is_own = self._kind is ca.SX and bool(
+            ca.is_equal(ca.veccat(*arguments), ca.veccat(*function.sx_in()))
+        )
+        nodes, work = cache(function.instructions_sx), dict[int, Any]()
+
+        def value(place: int) -> Any:
+            if not isinstance(k := work[place], int):
+                return k
+            if function.instruction_id(k) == ca.OP_INPUT:  # CasADi lists no node for it
+                argument, entry = function.instruction_input(k)
+                return given[argument][entry]
+            return nodes()[k]
+
         for k in range(function.n_instructions()):
             operation = function.instruction_id(k)
             reads, writes = function.instruction_input(k), function.instruction_output(k)
             if operation == ca.OP_CONST:
-                work[writes[0]] = self._kind(function.instruction_constant(k))
+                work[writes[0]] = k if is_own else self._kind(function.instruction_constant(k))
             elif operation == ca.OP_INPUT:
-                work[writes[0]] = given[reads[0]][reads[1]]
+                work[writes[0]] = k if is_own else given[reads[0]][reads[1]]
             elif operation == ca.OP_OUTPUT:
-                found[writes[0]][writes[1]] = work[reads[0]]
+                found[writes[0]][writes[1]] = value(reads[0])
             elif operation == ca.OP_CALL:
-                callee = function.instructions_sx()[k].which_function()
-                results = self._scalar_call(callee, [work[i] for i in reads])
+                results = self._scalar_call(nodes()[k].which_function(), [*map(value, reads)])
                 work.update(zip(writes, results, strict=True))
             else:
-                work[writes[0]] = self._applied(operation, [work[i] for i in reads])
+                kept = tuple(j for j, i in enumerate(reads) if isinstance(work[i], int))
+                result: Any = k
+                if len(kept) < len(reads) or operation in self._wanted:
+                    operands = [*map(value, reads)]
+                    node = Node(operation, operands, operation_on(operation, operands), kept)
+                    result = self._replaced(node)
+                    result = k if result is node.value and len(kept) == len(reads) else result
+                work[writes[0]] = result
         return [self._shaped(function.sparsity_out(i), it) for i, it in enumerate(found)]
 
     def _scalar_call(self, callee: ca.Function, operands: list[Any]) -> list[Any]:
@@ -159,7 +177,8 @@ class _Rewriting:
             [ca.densify(it)] * node.nnz() if it.is_scalar() else _nonzeros(it, node.sparsity())
             for it in operands
         ]
-        entries = [self._applied(node.op(), list(it)) for it in zip(*columns, strict=True)]
+        rows, operation = map(list, zip(*columns, strict=True)), node.op()
+        entries = [self._replaced(Node(operation, it, operation_on(operation, it))) for it in rows]
         return [self._shaped(node.sparsity(), entries)]
 
 
