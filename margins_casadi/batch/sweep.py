@@ -146,7 +146,7 @@ class _Cases:
         pool: dict[str, Any] = {"n_jobs": jobs or -1}
         pool |= {"backend": "loky"} if kind == "MultiprocessingBackend" else {}
         # A process for each case costs a second, so local workers run cases themselves until one
-        # dies. Another back end's workers may serve others or be threads: they must not die or block.
+        # dies. Another back end's workers may be threads, or serve others: none may die or block.
         if is_local:
             self._try_pool(pool, False, self._unfinished)
         self._complete(partial(self._try_pool, pool, True))
