@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from margins_casadi.numerics.functions import new_inputs
 from margins_casadi.numerics.graph import has_operation, is_visible
 
 
 class Node(NamedTuple):
-    """One scalar operation and its `value`."""
+    """One operation and its `value`. `kept` lists the operands known not to be rewritten."""
 
     operation: int
     operands: list[Any]
     value: Any
+    kept: tuple[int, ...] = ()
 
 
 # Returns what is to stand for a node, or None to keep it.
@@ -29,6 +32,27 @@ def rewritten(function: ca.Function, arguments: list[Any], wanted: set[int], rul
     The rule meets inner operations first, those of called Functions too, always in one order.
     """
     return _Rewriting(type(arguments[0]), wanted, rule).call(function, arguments)
+
+
+def rewrite(
+    function: ca.Function, wanted: set[int], rule: Rule, *, scalar: bool = True
+) -> ca.Function:
+    """Return a Function with `rule` applied where `wanted`, or the same one if nothing changes.
+
+    A rule that need not be `scalar` is given MX matrices whole, and calls then stay calls.
+    """
+    if not is_visible(function) or not has_operation(function, wanted):
+        return function
+    inputs: Any = function.sx_in() if function.is_a("SXFunction") else new_inputs(function)
+    rewriting = (_Rewriting if scalar else _MatrixRewriting)(type(inputs[0]), wanted, rule)
+    outputs = rewriting.graph(function, inputs)
+    return ca.Function(function.name(), inputs, outputs) if rewriting.is_changed else function
+
+
+def operation_on(operation: int, operands: list[Any]) -> Any:
+    """Return a unary or binary operation, given by its CasADi code, on SX or MX operands."""
+    kind = type(operands[0])
+    return (kind.unary if len(operands) == 1 else kind.binary)(operation, *operands)
 
 
 def without_conditionals(function: ca.Function) -> ca.Function:
@@ -50,21 +74,23 @@ def _has_conditional(function: ca.Function) -> bool:
 class _Rewriting:
     def __init__(self, kind: Any, wanted: set[int], rule: Rule) -> None:
         self._kind, self._wanted, self._rule = kind, wanted, rule
+        self.is_changed = False
 
     def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
         if is_visible(function) and has_operation(function, self._wanted):
-            if function.is_a("SXFunction"):
-                return self._scalar_graph(function, arguments)
-            if self._kind is ca.MX:
-                return self._matrix_graph(function, arguments)
-            return self._scalar_graph(function.expand(), arguments)
+            return self.graph(function, arguments)
         return list(function.call(arguments))
 
-    def _applied(self, operation: int, operands: list[Any]) -> Any:
-        build = self._kind.unary if len(operands) == 1 else self._kind.binary
-        value = build(operation, *operands)
-        other = self._rule(Node(operation, operands, value)) if operation in self._wanted else None
-        return value if other is None else other
+    def graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        if self._kind is ca.MX and not function.is_a("SXFunction"):
+            return self._matrix_graph(function, arguments)
+        scalar = function if function.is_a("SXFunction") else function.expand()
+        return self._scalar_graph(scalar, arguments)
+
+    def _replaced(self, node: Node) -> Any:
+        other = self._rule(node) if node.operation in self._wanted else None
+        self.is_changed |= other is not None
+        return node.value if other is None else other
 
     def _shaped(self, pattern: ca.Sparsity, nonzeros: list[Any]) -> Any:
         return ca.sparsity_cast(ca.densify(self._kind(ca.vertcat(*nonzeros))), pattern)
@@ -72,22 +98,41 @@ class _Rewriting:
     def _scalar_graph(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
         given = [_nonzeros(it, function.sparsity_in(i)) for i, it in enumerate(arguments)]
         found: list[Any] = [[0] * function.nnz_out(i) for i in range(function.n_out())]
-        work: dict[int, Any] = {}
+        # At the Function's own inputs, an unchanged node is kept, as the index of its instruction.
+        is_own = self._kind is ca.SX and bool(
+            ca.is_equal(ca.veccat(*arguments), ca.veccat(*function.sx_in()))
+        )
+        nodes, work = cache(function.instructions_sx), dict[int, Any]()
+
+        def value(place: int) -> Any:
+            if not isinstance(k := work[place], int):
+                return k
+            if function.instruction_id(k) == ca.OP_INPUT:  # CasADi lists no node for it
+                argument, entry = function.instruction_input(k)
+                return given[argument][entry]
+            return nodes()[k]
+
         for k in range(function.n_instructions()):
             operation = function.instruction_id(k)
             reads, writes = function.instruction_input(k), function.instruction_output(k)
             if operation == ca.OP_CONST:
-                work[writes[0]] = self._kind(function.instruction_constant(k))
+                work[writes[0]] = k if is_own else self._kind(function.instruction_constant(k))
             elif operation == ca.OP_INPUT:
-                work[writes[0]] = given[reads[0]][reads[1]]
+                work[writes[0]] = k if is_own else given[reads[0]][reads[1]]
             elif operation == ca.OP_OUTPUT:
-                found[writes[0]][writes[1]] = work[reads[0]]
+                found[writes[0]][writes[1]] = value(reads[0])
             elif operation == ca.OP_CALL:
-                callee = function.instructions_sx()[k].which_function()
-                results = self._scalar_call(callee, [work[i] for i in reads])
+                results = self._scalar_call(nodes()[k].which_function(), [*map(value, reads)])
                 work.update(zip(writes, results, strict=True))
             else:
-                work[writes[0]] = self._applied(operation, [work[i] for i in reads])
+                kept = tuple(j for j, i in enumerate(reads) if isinstance(work[i], int))
+                result: Any = k
+                if len(kept) < len(reads) or operation in self._wanted:
+                    operands = [*map(value, reads)]
+                    node = Node(operation, operands, operation_on(operation, operands), kept)
+                    result = self._replaced(node)
+                    result = k if result is node.value and len(kept) == len(reads) else result
+                work[writes[0]] = result
         return [self._shaped(function.sparsity_out(i), it) for i, it in enumerate(found)]
 
     def _scalar_call(self, callee: ca.Function, operands: list[Any]) -> list[Any]:
@@ -132,8 +177,24 @@ class _Rewriting:
             [ca.densify(it)] * node.nnz() if it.is_scalar() else _nonzeros(it, node.sparsity())
             for it in operands
         ]
-        entries = [self._applied(node.op(), list(it)) for it in zip(*columns, strict=True)]
+        rows, operation = map(list, zip(*columns, strict=True)), node.op()
+        entries = [self._replaced(Node(operation, it, operation_on(operation, it))) for it in rows]
         return [self._shaped(node.sparsity(), entries)]
+
+
+class _MatrixRewriting(_Rewriting):
+    """Keeps matrices and calls, since MX is slow on scalars."""
+
+    def call(self, function: ca.Function, arguments: list[Any]) -> list[Any]:
+        changed = rewrite(function, self._wanted, self._rule, scalar=False)
+        self.is_changed |= changed is not function
+        return list(changed.call(arguments))
+
+    def _matrix_node(self, node: Any, operands: list[Any]) -> list[Any]:
+        if node.op() not in self._wanted:
+            return super()._matrix_node(node, operands)
+        value = self._replaced(Node(node.op(), operands, node.eval_mx(operands)[0]))
+        return [ca.project(value, node.sparsity())]
 
 
 class _Inlining(_Rewriting):
