@@ -12,7 +12,14 @@ from margins_casadi._checks import Array
 from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.scaling import NEGLIGIBLE
-from margins_casadi.numerics.functions import DENSE_LIMIT, EPSILON, Buffered, Jacobian, symbols_like
+from margins_casadi.numerics.functions import (
+    DENSE_LIMIT,
+    SQRT_EPSILON,
+    ZERO_RTOL,
+    Buffered,
+    Jacobian,
+    symbols_like,
+)
 from margins_casadi.numerics.graph import is_opaque, sine_arguments
 from margins_casadi.numerics.linear import dense
 from margins_casadi.numerics.linearisation import Linearisation
@@ -99,9 +106,7 @@ class Periods:
                 continue  # the algebraic equations need not have a solution everywhere
             furthest = np.abs(point) + max(counts) * np.abs(period)
             terms = (chart.terms(point) @ furthest)[: chart.nx]
-            allowed = (
-                EPSILON**0.5 * (np.abs(between - here) + np.abs(here)) + EPSILON ** (2 / 3) * terms
-            )
+            allowed = SQRT_EPSILON * (np.abs(between - here) + np.abs(here)) + ZERO_RTOL * terms
             if not (np.abs(others - here) <= allowed)[:, rows].all():
                 return False
             tested += 1

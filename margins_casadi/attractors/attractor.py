@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.dynamics.chart import Chart
-from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.flow.record import Stopped
 from margins_casadi.numerics.linearisation import Stability
 

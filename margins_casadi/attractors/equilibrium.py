@@ -14,7 +14,7 @@ from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.model import Model
 from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON
 from margins_casadi.numerics.linearisation import Linearisation, Stability
-from margins_casadi.numerics.newton import rounding_error
+from margins_casadi.numerics.rounding import rounding_error
 
 
 class Equilibrium:

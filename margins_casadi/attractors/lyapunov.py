@@ -15,10 +15,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON, TINY
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.numerics.modes import Modes
-from margins_casadi.numerics.newton import TINY
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ def _phases(count: int, size: int) -> Any:
 def _corners(modes: Modes, radii: Array, count: int) -> Array:
     """Return real deviations (rows) in which every mode is at about its radius."""
     imaginary, phases = modes.values.imag, _phases(count, radii.size)
-    is_real = np.abs(imaginary) <= EPSILON**0.5 * np.abs(modes.values)
+    is_real = np.abs(imaginary) <= SQRT_EPSILON * np.abs(modes.values)
     # One of a conjugate pair stands for both, unless `Modes` has left the two coupled.
     paired = np.where(2 * np.abs(imaginary) <= modes.decay, 1.5, 1 + np.sign(imaginary))
     weights = np.where(is_real, np.sign(phases.real), paired * phases)

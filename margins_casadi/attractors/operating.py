@@ -14,12 +14,13 @@ from margins_casadi.attractors.attractor import Trap
 from margins_casadi.attractors.equilibrium import Equilibrium
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.dynamics.chart import Chart
-from margins_casadi.dynamics.model import Model, OperatingPoint
+from margins_casadi.dynamics.model import Model
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.flow.record import Stopped
 from margins_casadi.numerics.continuation import End, Homotopy, follow
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON
 from margins_casadi.numerics.linearisation import Linearisation, Stability
-from margins_casadi.numerics.newton import uncertainty
+from margins_casadi.numerics.rounding import uncertainty
 from margins_casadi.trajectory import Outcome
 
 
@@ -106,7 +107,7 @@ class OperatingEquilibrium(Equilibrium):
         if (found := self.chart.equilibrium(point)) is None:
             return None
         error = uncertainty(self.chart.residual, self.linear.jacobian, self.linear.lu, found)
-        allowed = EPSILON**0.5 * (np.abs(found) + np.abs(point - found)) + 100 * error
+        allowed = SQRT_EPSILON * (np.abs(found) + np.abs(point - found)) + 100 * error
         is_same = (np.abs(found - self.point) <= allowed).all()
         return self if is_same else Equilibrium(self.model, self.chart, found)
 

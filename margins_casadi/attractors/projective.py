@@ -16,8 +16,7 @@ import numpy as np
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.attractors.poincare import NoReturnError, PoincareMap, Return
 from margins_casadi.flow.scaling import NEGLIGIBLE
-from margins_casadi.numerics.functions import EPSILON
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.functions import EPSILON, TINY
 
 
 @dataclass(frozen=True)

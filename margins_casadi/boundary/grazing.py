@@ -13,7 +13,7 @@ from margins_casadi._checks import Array
 from margins_casadi.attractors.recurrence import RecurrenceFinder
 from margins_casadi.flow.record import Jump
 from margins_casadi.flow.stepper import GRID
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
@@ -99,7 +99,7 @@ def _missed(replay: Replay, jump: Jump) -> NearMiss | None:
         least: Any = minimize_scalar(
             lambda fraction: distance(span[0] + fraction * np.ptp(span)),
             bounds=(0, 1),
-            options={"xatol": EPSILON**0.5 * GRID},
+            options={"xatol": SQRT_EPSILON * GRID},
         )
         if row not in rows or least.fun < distance(times[row]):
             return NearMiss(replay, float(span[0] + least.x * np.ptp(span)), surface, jump, True)

@@ -13,8 +13,9 @@ from margins_casadi._checks import Array
 from margins_casadi.attractors.poincare import NoReturnError, PoincareMap
 from margins_casadi.attractors.recurrence import RecurrenceFinder
 from margins_casadi.boundary.separation import chart_of
+from margins_casadi.flow.record import Grid
 from margins_casadi.flow.scaling import NEGLIGIBLE
-from margins_casadi.flow.stepper import GRID, OSCILLATIONS, TIGHT_RTOL
+from margins_casadi.flow.stepper import GLOBAL_ERROR, GRID, OSCILLATIONS, TIGHT_RTOL
 from margins_casadi.numerics.functions import power_of_ten
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.run import Run
@@ -64,15 +65,18 @@ class OrbitFinder:
         yield self._by_shooting(paths)
         if nx == 2:
             yield self._backwards(inside.at(times[-1:] / 2)[0], float(inside.t[-1]))
-        if may_track and nx <= self.max_tracked and row < outside.t.size:
+        if may_track and paths and nx <= self.max_tracked and row < outside.t.size:
             pair = np.array([inside.at(outside.t[row : row + 1])[0], outside.states[row]])
             cycle = outside.verdict.slowest
-            yield self._by_edge_tracking(pair, cycle.period if cycle else times[-1])
+            yield self._by_edge_tracking(paths[0], pair, cycle.period if cycle else times[-1])
+
+    def _state(self, guess: Array) -> Array:
+        if (state := self._integration.consistent(guess)) is None:
+            raise NoReturnError
+        return state
 
     def _probe(self, state: Array, time: float, rtol: float) -> Array:
-        integration = self._integration
-        if (start := integration.consistent(state)) is None:
-            raise NoReturnError
+        integration, start = self._integration, self._state(state)
         frame = integration.scaling.frame_in(self._chart, start, self._sizes, rtol)
         if (output := integration.probe(start, time, frame, rtol)).failure:
             raise NoReturnError
@@ -114,36 +118,54 @@ class OrbitFinder:
                     return self._by_shooting([path])
         return None
 
-    def _by_edge_tracking(self, pair: Array, time: float) -> UnstableOrbit | None:
+    def _by_edge_tracking(self, path: Grid, pair: Array, time: float) -> UnstableOrbit | None:
         """Follow the basin's boundary, for an orbit too unstable for any run to go round.
 
         Bisect between a state that recovers and one that is lost, run both until they separate,
-        and repeat (Skufca, Yorke and Eckhardt, Phys. Rev. Lett. 96, 2006).
+        and repeat (Skufca, Yorke and Eckhardt, Phys. Rev. Lett. 96, 2006). They go on from a `path`.
         """
-        chart, point, (near, far) = self._chart, self._inside.operating, self.gaps
-        times, states, growth, rtol = np.zeros(1), pair[:1], 0.0, near * NEGLIGIBLE**0.75
-
-        def gap(one: Array, other: Array) -> Any:
-            apart = (chart.project(one) - chart.project(other))[..., : chart.nx]
-            return np.abs(apart / self._sizes).max(axis=-1)
-
-        for _ in range(self.max_rounds):
-            while gap(*pair) > near:
-                if (middle := self._integration.consistent(pair.mean(axis=0))) is None:
-                    return None
-                outcome = self._simulator.outcome_from(point, middle, power_of_ten(rtol))
-                if outcome not in (Outcome.RECOVERED, Outcome.LOST):
-                    return None
-                pair = np.array([pair[0], middle] if outcome is Outcome.LOST else [middle, pair[1]])
-            try:
-                one, other = (self._probe(it, time, power_of_ten(rtol)) for it in pair)
-            except NoReturnError:
-                return None
-            last = int(np.argmax(np.r_[gap(one, other)[:-1] > far, True]))
-            growth += np.log(gap(one[last], other[last]) / gap(*pair))
-            times = np.r_[times, times[-1] + time * np.arange(1, last + 2) / GRID]
-            states, pair = np.vstack([states, one[: last + 1]]), np.array([one[last], other[last]])
-            found = self._finder.at_maxima(times, chart.project(states))
-            if found is not None and 2 * found.miss < self._finder.close_miss:
-                return UnstableOrbit(found.period, float(np.exp(growth / times[-1] * found.period)))
+        (near, far), (times, states), growth = self.gaps, path, 0.0
+        rtol = power_of_ten(near / GLOBAL_ERROR / 10)
+        with suppress(NoReturnError):
+            for _ in range(self.max_rounds):
+                pair = self._bisected(pair, rtol)
+                one, other = (self._probe(it, time, rtol) for it in pair)
+                gaps = self._gap(one, other)
+                # A gap that shrinks to the integrator's error no longer straddles the boundary.
+                last = int(np.argmax(np.r_[((gaps > far) | (gaps < near * far))[:-1], True]))
+                growth += np.log(gaps[last] / self._gap(*pair))
+                times = np.r_[times, times[-1] + time * np.arange(1, last + 2) / GRID]
+                states, pair = (
+                    np.vstack([states, one[: last + 1]]),
+                    np.array([one[last], other[last]]),
+                )
+                found = self._finder.at_maxima(times, self._chart.project(states))
+                if (
+                    found is not None
+                    and max(2 * found.miss, abs(found.change)) < self._finder.close_miss
+                ):
+                    return UnstableOrbit(
+                        found.period,
+                        float(np.exp(growth / (times[-1] - path[0][-1]) * found.period)),
+                    )
         return None
+
+    def _gap(self, one: Array, other: Array) -> Any:
+        apart = (self._chart.project(one) - self._chart.project(other))[..., : self._chart.nx]
+        return np.abs(apart / self._sizes).max(axis=-1)
+
+    def _bisected(self, pair: Array, rtol: float) -> Array:
+        """Return two close states on the line through a pair, one on each side of the boundary."""
+
+        def is_lost(state: Array) -> bool:
+            outcome = self._simulator.outcome_from(self._inside.operating, self._state(state), rtol)
+            if outcome not in (Outcome.RECOVERED, Outcome.LOST) or not self._gap(*pair) < 2:
+                raise NoReturnError
+            return outcome is Outcome.LOST
+
+        while is_lost(pair[0]) or not is_lost(pair[1]):
+            pair = pair + 2 * (pair - pair[::-1])
+        while self._gap(*pair) > self.gaps[0]:
+            middle = pair.mean(axis=0)
+            pair = np.array([pair[0], middle] if is_lost(middle) else [middle, pair[1]])
+        return pair

@@ -8,7 +8,7 @@ from margins_casadi._checks import Array
 from margins_casadi.attractors.poincare import NoReturnError, PoincareMap
 from margins_casadi.attractors.recurrence import Recurrence
 from margins_casadi.boundary.space import Space
-from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.flow.scaling import NEGLIGIBLE
 from margins_casadi.sensitivity.derivatives import DerivativeError, adjoint_gradient
 from margins_casadi.verdicts.run import Run

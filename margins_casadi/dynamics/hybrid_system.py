@@ -10,7 +10,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.forcing import Forcing
-from margins_casadi.dynamics.mode import HybridState, Mode
+from margins_casadi.dynamics.mode import Mode
 from margins_casadi.dynamics.regime import Regime, RegimeFunction
 from margins_casadi.dynamics.sliding import Sliding
 from margins_casadi.dynamics.surface_samples import ON
@@ -20,8 +20,6 @@ from margins_casadi.numerics.functions import (
     new_inputs,
     symbols_like,
 )
-
-__all__ = ["HybridState", "HybridSystem", "Mode", "Regime"]
 
 
 class HybridSystem:

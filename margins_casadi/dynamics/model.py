@@ -23,8 +23,6 @@ from margins_casadi.numerics.linear import entries
 from margins_casadi.numerics.linearisation import Linearisation, Stability
 from margins_casadi.problem import Problem
 
-__all__ = ["Model", "OperatingPoint"]
-
 _FIELDS = ("q", "before", "equilibrium", "start", "times")
 
 

@@ -20,8 +20,6 @@ from margins_casadi.numerics.functions import new_inputs, symbols_like
 from margins_casadi.numerics.graph import has_operation
 from margins_casadi.numerics.rewriting import Node, rewritten
 
-__all__ = ["ON", "SWITCHES", "ActiveConstraint", "Side", "Switches"]
-
 _STAIRS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
 _EQUALITIES = {ca.OP_EQ, ca.OP_NE}
 _COMPARISONS = {ca.OP_LT, ca.OP_LE, *_EQUALITIES}

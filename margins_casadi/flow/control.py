@@ -10,7 +10,7 @@ import numpy as np
 from margins_casadi.flow.record import Stopped
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.flow.stepper import GRID, TIGHT_RTOL, Output, Stepper
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.functions import TINY
 from margins_casadi.trajectory import Outcome
 
 

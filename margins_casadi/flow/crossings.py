@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from margins_casadi._checks import Array, Mask
 from margins_casadi.flow.record import Grid
 from margins_casadi.flow.stepper import GLOBAL_ERROR, GRID
-from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON
+from margins_casadi.numerics.functions import EPSILON, ROUNDOFF
 from margins_casadi.numerics.minima import doubtful
 from margins_casadi.numerics.paths import FEWEST_FLOATS
 
@@ -79,7 +79,7 @@ class Crossings:
         """
         times, slack = grid[0], self._seen[0][1][:, column]
         is_before = times <= (times[-1] if found is None else found.time)
-        rounding = ABOVE_ROUNDING * EPSILON * slack[is_before].max()
+        rounding = ROUNDOFF * slack[is_before].max()
         if not 0 < rounding < np.inf:
             return None
         away = times[is_before & (slack > rounding)]

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from margins_casadi._checks import Array, Mask
-from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem, Regime
-from margins_casadi.dynamics.switches import ON
+from margins_casadi.dynamics.hybrid_system import HybridSystem
+from margins_casadi.dynamics.mode import HybridState
+from margins_casadi.dynamics.regime import Regime
+from margins_casadi.dynamics.surface_samples import ON
 from margins_casadi.flow.crossings import Crossings, Exit
 from margins_casadi.flow.record import Grid, Jump, Stopped
 from margins_casadi.flow.scaling import NEGLIGIBLE, Frame
 from margins_casadi.flow.stepper import GRID, Output, Stepper
 from margins_casadi.flow.surfaces import DRIFT, Resolution, Surfaces
 from margins_casadi.flow.transition import Transition
-from margins_casadi.numerics.functions import EPSILON
-from margins_casadi.numerics.paths import FEWEST_FLOATS, Path, Restriction
+from margins_casadi.numerics.functions import ROUNDOFF
+from margins_casadi.numerics.paths import Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.trajectory import Outcome
 
@@ -94,7 +96,7 @@ class Cursor:
         if len(clocks):
             # A constant rate is integrated exactly, so a window in a clock may be far below rtol.
             exact = clocks[self.regime.has_constant_rate[clocks]]
-            rounding = 2 * FEWEST_FLOATS * EPSILON * (sizes + np.abs(frame.centre))
+            rounding = ROUNDOFF * (sizes + np.abs(frame.centre))
             errors[exact] = np.minimum(errors, rounding)[exact]
         resolution = Resolution(sizes, errors, span, self._chatter)
         return Surfaces(self.hybrid.motion, self.q, resolution, self._rates)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState, Mode
+from margins_casadi.dynamics.mode import HybridState, Mode
 from margins_casadi.flow.record import PhaseRecord
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.flow.stepper import GRID, Output

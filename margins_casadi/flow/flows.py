@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState, Mode, Regime
+from margins_casadi.dynamics.mode import HybridState, Mode
 from margins_casadi.dynamics.model import Model
+from margins_casadi.dynamics.regime import Regime
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.clocked import ClockedStepper
 from margins_casadi.flow.cursor import Hybrid

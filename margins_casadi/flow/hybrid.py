@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.forcing import history
-from margins_casadi.dynamics.hybrid_system import HybridState
+from margins_casadi.dynamics.mode import HybridState
 from margins_casadi.dynamics.slack import Slack
 from margins_casadi.flow.crossings import Crossings
 from margins_casadi.flow.cursor import Accuracy, Cursor, Hybrid
@@ -19,8 +19,7 @@ from margins_casadi.flow.integration import Integration, is_last
 from margins_casadi.flow.record import Grid, Jump, PhaseRecord, Segment, Stopped
 from margins_casadi.flow.scaling import TIME_CONSTANTS, FixedScaling, Frame, Scaling
 from margins_casadi.flow.stepper import GRID, MANY_STEPS, Output
-from margins_casadi.numerics.functions import EPSILON
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.functions import EPSILON, TINY
 from margins_casadi.numerics.paths import FEWEST_FLOATS, RESOLVED_DEGREE, Observable
 from margins_casadi.trajectory import Outcome
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import Mode
+from margins_casadi.dynamics.mode import Mode
 from margins_casadi.dynamics.slack import Slack
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.control import MethodSelector, SegmentController, StallDetector

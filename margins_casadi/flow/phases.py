@@ -10,7 +10,8 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.criteria import StaysWithin
-from margins_casadi.dynamics.model import Model, OperatingPoint
+from margins_casadi.dynamics.model import Model
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.flows import Flow, HybridFlow
 from margins_casadi.flow.integration import Integration
@@ -19,7 +20,7 @@ from margins_casadi.flow.scaling import TIME_CONSTANTS, NominalScales, Scaling, 
 from margins_casadi.flow.signs import Signs
 from margins_casadi.flow.stepper import Stepper, steps_per_segment
 from margins_casadi.integrator import Integrator
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 
@@ -135,5 +136,5 @@ class Flows:
         is_tiny = (sizes > 0) & (sizes < EPSILON * sizes.max())
         if is_tiny.any():
             rates = np.abs(self._model.after.residual(point.equilibrium, point.q))
-            is_tiny &= rates * self.first_scales.length > EPSILON**0.5 * sizes
+            is_tiny &= rates * self.first_scales.length > SQRT_EPSILON * sizes
         return (sizes > 0) & ~is_tiny

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState, Mode
+from margins_casadi.dynamics.mode import HybridState, Mode
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.trajectory import Outcome
 

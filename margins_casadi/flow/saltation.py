@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem
+from margins_casadi.dynamics.hybrid_system import HybridSystem
+from margins_casadi.dynamics.mode import HybridState
 from margins_casadi.flow.record import Jump
 
 

@@ -15,14 +15,13 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.system import System
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, TINY, ZERO_RTOL
 from margins_casadi.numerics.linearisation import Linearisation
-from margins_casadi.numerics.newton import TINY
 
 # A motion below this fraction of a variable's magnitude at rest is not resolved for its own sake.
 NEGLIGIBLE = EPSILON**0.25
 # A variable below this fraction of the terms that make it up is zero but for rounding error.
-_CANCELLED = EPSILON ** (2 / 3)
+_CANCELLED = ZERO_RTOL
 # The first segment lasts this many time constants.
 TIME_CONSTANTS = 5.0
 

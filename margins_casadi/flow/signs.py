@@ -11,8 +11,7 @@ import scipy.sparse as sp
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.system import System
-from margins_casadi.numerics.functions import EPSILON, generic
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON, TINY, generic
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Signs:
                 solved = system.consistent(np.r_[point[:i], at_zero[i], point[i + 1 :]], q)
                 at_zero_rates[i] = np.nan if solved is None else system.residual(solved, q)[i]
         vanishes = np.abs(at_zero_rates) < EPSILON ** (1 / 3) * np.abs(rates[:nx])
-        masks = vanishes, coupled, defined & ~probe(at_zero - EPSILON**0.5)[1]
+        masks = vanishes, coupled, defined & ~probe(at_zero - SQRT_EPSILON)[1]
         return Signs(*(np.pad(mask, (0, system.nz)) for mask in masks))
 
 

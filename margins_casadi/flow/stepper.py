@@ -20,13 +20,13 @@ from margins_casadi.flow.jit import CallCounter, compiled
 from margins_casadi.flow.scaled import Scaled, quadrature_mix
 from margins_casadi.flow.scaling import Frame
 from margins_casadi.integrator import Integrator
-from margins_casadi.numerics.functions import EPSILON, Buffered, power_of_ten
+from margins_casadi.numerics.functions import SQRT_EPSILON, Buffered, power_of_ten
 from margins_casadi.numerics.paths import RESOLVED_DEGREE
 
 # The output points of one call, and the oscillations that it should cover.
 GRID, OSCILLATIONS = 64, 4
 # A tolerance is tight from half of the digits on. Rounding error and high orders then matter.
-TIGHT_RTOL = power_of_ten(EPSILON**0.5)
+TIGHT_RTOL = power_of_ten(SQRT_EPSILON)
 # The global error of one call, in units of its local tolerance.
 GLOBAL_ERROR = 50.0
 # Steps between two output points: of a call that may be repeated with a shorter length, and of

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState, HybridSystem, Mode
+from margins_casadi.dynamics.hybrid_system import HybridSystem
+from margins_casadi.dynamics.mode import HybridState, Mode
 from margins_casadi.flow.record import Stopped
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.trajectory import Outcome

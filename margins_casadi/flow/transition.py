@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import HybridState
+from margins_casadi.dynamics.mode import HybridState
 from margins_casadi.dynamics.sliding import FIRST_ORDER, SECOND_ORDER
-from margins_casadi.dynamics.switches import ON, ActiveConstraint
+from margins_casadi.dynamics.surface_samples import ON
+from margins_casadi.dynamics.switches import ActiveConstraint
 from margins_casadi.flow.record import Jump, Stopped
 from margins_casadi.flow.surfaces import DRIFT, Departure, Surfaces
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.trajectory import Outcome
 
 # The relative tolerance to which two rates are equal.
-_RTOL = 10 * EPSILON**0.5
+_RTOL = 10 * SQRT_EPSILON
 
 
 class Transition:

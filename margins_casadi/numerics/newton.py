@@ -15,9 +15,7 @@ from margins_casadi.numerics.functions import (
     Matrix,
 )
 from margins_casadi.numerics.linear import LU, dense, row_norms
-from margins_casadi.numerics.rounding import Residual, rounding_error, uncertainty
-
-__all__ = ["TINY", "gauss_newton", "newton", "rounding_error", "uncertainty"]
+from margins_casadi.numerics.rounding import Residual, uncertainty
 
 # Steps to full precision: quadratic convergence doubles the correct bits in each, and a damped or
 # singular iteration may first gain only one bit in each.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.dynamics.hybrid_system import Mode
+from margins_casadi.dynamics.mode import Mode
 from margins_casadi.flow.flows import SegmentEquations
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator

@@ -9,7 +9,7 @@ import numpy as np
 
 from margins_casadi._checks import Array, frozen, vector
 from margins_casadi._interrupts import interruptible
-from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.flow.record import Jump
 from margins_casadi.integrator import Integrator
 from margins_casadi.problem import Problem

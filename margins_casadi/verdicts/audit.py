@@ -11,15 +11,16 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi._quiet import quiet
-from margins_casadi.dynamics.hybrid_system import Mode
-from margins_casadi.dynamics.model import Model, OperatingPoint
+from margins_casadi.dynamics.mode import Mode
+from margins_casadi.dynamics.model import Model
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.record import PhaseRecord, Stopped
-from margins_casadi.numerics.functions import EPSILON, Batched, generic_signed
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON, Batched, generic_signed
 from margins_casadi.trajectory import Outcome
 
 # Two values agree if half of their digits do.
-_RTOL = EPSILON**0.5
+_RTOL = SQRT_EPSILON
 # The relative changes of a point. The first covers the error with which a crossing is located.
 _STEPS = EPSILON ** np.array([0.3, 0.5, 0.7, 0.9])
 

@@ -16,7 +16,7 @@ from margins_casadi.attractors.projective import ProjectiveIntegrator
 from margins_casadi.attractors.recurrence import Recurrence
 from margins_casadi.flow.scaling import NEGLIGIBLE
 from margins_casadi.flow.stepper import GLOBAL_ERROR, TIGHT_RTOL
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.monitor import View
 from margins_casadi.verdicts.normal_form import NormalFormTest
@@ -194,7 +194,7 @@ class Envelope:
         if amplitude > test.radius or not test.fits(self._rates, modes.values[k].real):
             return None
         upper = modes.values.real + 1j * np.abs(modes.values.imag)
-        pair = np.isclose(upper, modes.values[k], EPSILON**0.5, 0)
+        pair = np.isclose(upper, modes.values[k], SQRT_EPSILON, 0)
         trap = focus.trap(view.chart.lift(passed.points), *scales_of(view), exempt=pair)
         if (verdict := verdict_in(view, focus, trap)) is None:
             return None

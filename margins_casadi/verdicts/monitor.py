@@ -18,7 +18,7 @@ from margins_casadi.flow.integration import Integration
 from margins_casadi.flow.record import Grid
 from margins_casadi.flow.scaling import NEGLIGIBLE
 from margins_casadi.flow.stepper import GLOBAL_ERROR, TIGHT_RTOL
-from margins_casadi.numerics.newton import TINY
+from margins_casadi.numerics.functions import TINY
 from margins_casadi.verdicts.verdict import Verdict
 
 

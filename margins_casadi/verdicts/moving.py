@@ -6,7 +6,7 @@ import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
 from margins_casadi.dynamics.branch import BranchEnd, NoEquilibriumError
-from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.problem import Problem
 from margins_casadi.verdicts.simulator import Simulator

@@ -9,7 +9,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.branch import BranchEnd
-from margins_casadi.dynamics.model import OperatingPoint
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.flow.record import PhaseRecord
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.verdict import Verdict

@@ -17,8 +17,9 @@ from margins_casadi.attractors.angles import Periods
 from margins_casadi.attractors.attractor import Target
 from margins_casadi.attractors.operating import OperatingEquilibrium
 from margins_casadi.dynamics.branch import BranchEnd
-from margins_casadi.dynamics.model import Model, OperatingPoint
+from margins_casadi.dynamics.model import Model
 from margins_casadi.dynamics.slack import Slack, StateLimits
+from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.dynamics.system import System
 from margins_casadi.flow.cursor import Hybrid
 from margins_casadi.flow.features import BLIND_SAMPLES

@@ -10,9 +10,7 @@ import numpy as np
 from margins_casadi._checks import Array, Mask
 from margins_casadi.flow.integration import Integration
 from margins_casadi.flow.stepper import GRID
-from margins_casadi.numerics.functions import EPSILON, generic_signed
-from margins_casadi.numerics.newton import TINY
-from margins_casadi.numerics.paths import FEWEST_FLOATS
+from margins_casadi.numerics.functions import EPSILON, ROUNDOFF, TINY, generic_signed
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.monitor import Monitor, View
 from margins_casadi.verdicts.verdict import Singular, Verdict
@@ -101,7 +99,7 @@ class ArcLength:
     def __init__(self, integration: Integration, far: float) -> None:
         self._integration, self._sizes = integration, integration.scaling.size
         self._far = max(far, integration.scaling.forced / EPSILON**0.75)
-        self._least_step = 2 * FEWEST_FLOATS * EPSILON
+        self._least_step = ROUNDOFF
 
     def follow(self, followed: Mask, frozen: Any = False) -> Blowup | None:
         """Follow some variables; the `frozen` ones must not matter, however far they could go."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.monitor import Monitor, View
@@ -46,7 +46,7 @@ class Standstill(Monitor):
         if time < ahead and (is_timing or (moves[chart.kept[: chart.nx]] > noise).any()):
             return None
         linear = Linearisation(system.jacobian(state, integration.q), system.nx)
-        if linear.leading.real > EPSILON**0.5 * linear.fastest_rate:
+        if linear.leading.real > SQRT_EPSILON * linear.fastest_rate:
             return None
         errors = 10 * noise
         is_there = (

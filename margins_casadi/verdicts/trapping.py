@@ -8,7 +8,7 @@ from margins_casadi._checks import Array
 from margins_casadi.attractors.attractor import Attractor, Trap
 from margins_casadi.attractors.equilibrium import Equilibrium
 from margins_casadi.flow.stepper import OSCILLATIONS
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.monitor import Monitor, Request, Rescale, View
 from margins_casadi.verdicts.run import TAIL
@@ -94,7 +94,7 @@ class Trapping(Monitor):
             return None
         # A run that lingers near a saddle finds it again and again.
         state = found.chart.lift(found.point)
-        if self._unstable is not None and np.allclose(state, self._unstable, EPSILON**0.5, 0):
+        if self._unstable is not None and np.allclose(state, self._unstable, SQRT_EPSILON, 0):
             return None
         self._unstable = None if found.stability == "stable" else state
         return found if self._unstable is None else None
