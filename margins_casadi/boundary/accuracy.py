@@ -17,9 +17,6 @@ from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
 
-# An error is taken to be this many times what has been measured.
-SAFETY = 10.0
-
 
 @dataclass(frozen=True)
 class GlobalError:
@@ -33,6 +30,8 @@ class GlobalError:
         The steps of the run on which that was measured. Any more are taken to be undamped.
     amplification : float
         The nominal run's error in the slack of a limit, relative to that slack's range and to rtol.
+    safety : float
+        The factor by which a measured error is enlarged.
     largest : float
         The relative error beyond which a run says nothing, since its motion is not the true one.
     """
@@ -40,6 +39,7 @@ class GlobalError:
     growth: float = 0.0
     steps: int = 0
     amplification: float = 0.0
+    safety: float = 10.0
     largest: float = 0.1
 
     @staticmethod
@@ -58,7 +58,7 @@ class GlobalError:
     def could_mislead(self, simulator: Simulator, run: Run) -> bool:
         """Say whether a run that recovers has less slack than error."""
         more = max(run.steps - self.steps, 0)
-        error = (SAFETY * self.growth * run.steps + more) * run.rtol
+        error = (self.safety * self.growth * run.steps + more) * run.rtol
         if error > self.largest:
             return True
         if (approach := run.approach) is None:

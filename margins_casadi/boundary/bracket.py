@@ -2,40 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.boundary import estimates
-from margins_casadi.boundary.evaluator import EXPLORING, TIGHTER, TIGHTEST_RTOL, Evaluator
-from margins_casadi.boundary.failure import Failure, open_verdict
+from margins_casadi.boundary.estimates import Guide
+from margins_casadi.boundary.evaluator import Evaluator
+from margins_casadi.boundary.failure import Failure, no_verdict
 from margins_casadi.boundary.space import Space
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.results import Status
 from margins_casadi.verdicts.run import Run
-
-# The relative width of a bracket that only has to show where to look.
-COARSE = 1e-2
-# More runs without a verdict than this are a band of them, which bisection will not get past.
-_MOST_OPEN_RUNS = 8
-# Two places this many floats apart have none worth trying between them.
-_FEWEST_FLOATS = 4
-# A crossing may span a run without a verdict, if that leaves it at most this many widths wide.
-_WIDEST_SPAN = 1.5
-# Limits on the trials to reach a distance, to come back inside, and to narrow a bracket; and on
-# the rounds of narrowing, and of confirming.
-_MOST_STRIDES, _MOST_RETREATS, _MOST_CUTS, _MOST_ROUNDS, _MOST_CHECKS = 400, 60, 200, 40, 5
-# One round, which has one tolerance, narrows a bracket by this factor at most.
-_ROUND = 1000
-# A run without a verdict is passed by this share of the width. The next cut is off the middle,
-# where a symmetric model would have another.
-_JUST_PAST, _OFF_MIDDLE = 0.4, 0.55
-# The check at the end allows the tolerance of a bracket this many times as wide.
-_CHECKED_LEEWAY = 30
-# Each side stands this share of the width from the middle, and less where the path bends.
-_HALF_WIDTH, _DRAWN_IN = 0.49, 0.9
 
 
 @dataclass(frozen=True)
@@ -46,8 +26,8 @@ class Path:
     end: float
 
     @staticmethod
-    def ray(space: Space, direction: Array, *, slide: bool) -> Path:
-        """Return the ray from the nominal value: up to the bounds, or sliding along them."""
+    def ray(space: Space, direction: Array, *, slide: bool = True) -> Path:
+        """Return the ray from the nominal value: sliding along the bounds, or ending at them."""
         room = space.room(direction)
         end = float(np.nanmax(room) if slide else np.nanmin(room))
         return Path(lambda s: space.clip(space.nominal + s * direction), end)
@@ -57,24 +37,6 @@ class Path:
         """Return the ray that is exactly at `p` for s = 1."""
         line = Path.ray(space, p - space.nominal, slide=False)
         return Path(lambda s: p if s == 1 else line.at(s), max(line.end, 1.0))
-
-    def reach(self, space: Space, distance: float) -> float:
-        """Return the s at which the path is that far from the nominal value, or its end."""
-
-        def excess(s: float) -> float:
-            return space.distance(self.at(s)) - distance
-
-        if distance <= 0:
-            return 0.0
-        s = min(1.0, self.end)
-        for _ in range(_MOST_STRIDES):
-            if excess(s) >= 0:
-                root = brentq(excess, 0, s, xtol=SMALLEST, rtol=1e-9, maxiter=500, disp=False)
-                return float(root)
-            if s >= self.end:
-                break
-            s = min(8 * s, self.end)
-        return s
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,21 +65,20 @@ class Crossing:
 
     @property
     def outside(self) -> Array:
-        """The value that is lost, unless its run stayed open."""
+        """The value that is lost, unless its run has no verdict."""
         return self.outside_run.p.copy()
 
     @property
     def is_lost(self) -> bool:
-        """Whether the outer run has that verdict, and is not merely open."""
+        """Whether the outer run is lost, and not merely without a verdict."""
         return self.outside_run.lost
 
-    def require_loss(self) -> None:
-        """Fail if what ends the recovery region here is a run with no verdict."""
-        if not self.is_lost:
-            where = (
-                f"on one ray a value at distance {self.distance:.6g} recovers, but just beyond it"
-            )
-            raise open_verdict(self.outside_run.verdict, where, self.point)
+    def require_loss(self) -> Crossing:
+        """Return the crossing, or fail if its outer run has no verdict."""
+        if self.is_lost:
+            return self
+        where = f"on one ray a value at distance {self.distance:.6g} recovers, but just beyond it"
+        raise no_verdict(self.outside_run, where, self.point)
 
     def without_motion(self) -> Crossing:
         """Return all but the two trajectories."""
@@ -129,38 +90,68 @@ class Crossing:
 
 
 class Bracket:
-    """The runs made on one path, and the first change of fate among them."""
+    """The runs made on one path, by their place s, and the first change of fate among them.
 
-    def __init__(self, runs: Evaluator, path: Path, start: Run | None = None) -> None:
-        self.runs, self.path, self.space = runs, path, runs.space
-        self.probes: dict[float, Run] = {} if start is None else {0.0: start}
+    Attributes
+    ----------
+    coarse : float
+        The relative width of a bracket that only has to show where to look.
+    reduction : float
+        Runs of one integrator tolerance narrow a bracket by at most this factor.
+    max_undecided : int
+        More runs without a verdict than this are a band of them, which bisection will not pass.
+    leeway : float
+        Runs that `confirm` will check may have the tolerance of a bracket this many times as wide.
+    max_checks : int
+        The most attempts of `confirm`.
+    fill : float
+        A confirmed crossing spans this fraction of the width that it is allowed.
+    """
 
-    @staticmethod
-    def around(runs: Evaluator, crossing: Crossing) -> Bracket:
-        """Return the bracket of a crossing's two runs."""
-        bracket = Bracket(runs, crossing.path)
-        bracket.probes = {crossing.low: crossing.inside_run, crossing.high: crossing.outside_run}
-        return bracket
+    coarse, reduction, max_undecided, leeway, max_checks, fill = 1e-2, 1e3, 8, 30.0, 5, 0.98
 
-    def probe(self, s: float, rtol: float, *, checked: bool = False) -> Run:
-        """Simulate at one place. A `checked` run goes on to its end."""
-        if s not in self.probes or self.probes[s].rtol > rtol:
-            self.probes[s] = self.runs.run(
-                self.path.at(s), rtol, brief=not checked, checked=checked
-            )
-            self._forget_motion()
+    def __init__(
+        self, evaluator: Evaluator, path: Path, known: dict[float, Run] | None = None
+    ) -> None:
+        self._evaluator, self.path, self.space = evaluator, path, evaluator.space
+        self.probes: dict[float, Run] = known or {}
+
+    def place(self, distance: float) -> float:
+        """Return the s at which the path is that far from the nominal value, or its end."""
+
+        def excess(s: float) -> float:
+            return self.space.distance(self.path.at(s)) - distance
+
+        if distance <= 0:
+            return 0.0
+        s = min(1.0, self.path.end)
+        while excess(s) < 0:
+            if s >= self.path.end:
+                return s
+            s = min(2 * s, self.path.end)
+        return float(brentq(excess, 0, s, xtol=SMALLEST, rtol=1e-9, maxiter=500, disp=False))
+
+    def probe(self, s: float, rtol: float | None = None, *, checked: bool = False) -> Run:
+        """Simulate at one place, by default loosely. A `checked` run goes on to its end."""
+        p = self.path.at(s)
+        if self._needs(s, rtol := rtol or self._evaluator.loose_rtol(p)):
+            self.probes[s] = self._evaluator.run(p, rtol, brief=not checked, checked=checked)
+            # Only the two runs that may become the crossing keep their trajectories.
+            needed = (self.low, self.high) if self.is_closed else ()
+            for place, run in self.probes.items():
+                self.probes[place] = run if place in needed else run.without_motion()
         return self.probes[s]
 
-    def explore(self, s: float) -> Run:
-        """Simulate at one place, loosely."""
-        return self.probe(s, self.runs.loose_rtol(self.path.at(s)))
+    def _needs(self, s: float, rtol: float) -> bool:
+        return s not in self.probes or self.probes[s].rtol > rtol
 
-    def _forget_motion(self) -> None:
-        """Drop every trajectory but those of the two runs that may become the crossing."""
-        needed = (self.low, self.high) if self.is_closed else ()
-        for s, run in self.probes.items():
-            if s not in needed and run.whole:
-                self.probes[s] = run.without_motion()
+    @staticmethod
+    def probe_all(places: Sequence[tuple[Bracket, float]], rtol: float | None = None) -> None:
+        """Simulate in one batch at places on the paths of one search."""
+        if new := [(it, s) for it, s in places if it._needs(s, rtol or np.inf)]:
+            found = new[0][0]._evaluator.run_all([it.path.at(s) for it, s in new], rtol)
+            for (bracket, s), run in zip(new, found, strict=True):
+                bracket.probes[s] = run
 
     @property
     def is_closed(self) -> bool:
@@ -178,12 +169,14 @@ class Bracket:
         high = self.high
         return max((s for s in self.probes if s < high), default=0.0)
 
-    def gap(self, low: float, high: float) -> float:
-        """Return the length between two places."""
+    @property
+    def _first_loss(self) -> float:
+        return min((s for s, run in self.probes.items() if run.lost), default=np.inf)
+
+    def _gap(self, low: float, high: float) -> float:
         return self.space.length(self.path.at(high) - self.path.at(low))
 
-    def crossing(self, low: float, high: float) -> Crossing:
-        """Return the runs at two places as a crossing."""
+    def _crossing(self, low: float, high: float) -> Crossing:
         outside, inside = self.probes[high], self.probe(low, np.inf)
         return Crossing(self.path, low, high, inside, outside, self.space.distance(inside.p))
 
@@ -191,24 +184,23 @@ class Bracket:
         """Step out from `guess` until the fate changes; say whether it did before `limit`."""
         limit = min(limit, self.path.end)
         s = min(guess, limit)
-        if self.probe(s, rtol).recovered:
-            while not self.is_closed:
-                if s >= limit:
-                    return False
-                s, spread = min(s + spread, limit), 3 * spread
-                self.probe(s, rtol)
-        for _ in range(_MOST_RETREATS):
-            if self.low:
-                return True
-            s, spread = max(self.high - spread, self.high / 4), 3 * spread
+        self.probe(s, rtol)
+        while not self.is_closed:
+            if s >= limit:
+                return False
+            s, spread = min(s + spread, limit), 3 * spread
             self.probe(s, rtol)
-        return False
+        # A guess from the parameters' own size may be too far by more than their precision.
+        while not self.low and self.high > EPSILON**2 * guess:
+            self.probe(max(self.high - spread, self.high / 4), rtol)
+            spread *= 3
+        return self.low > 0
 
     def come_back(self, first_step: float) -> None:
         """Step back from `high` to a value, other than the nominal one, that recovers."""
-        rtol = self.runs.loose_rtol(self.path.at(self.high))
+        rtol = self._evaluator.loose_rtol(self.path.at(self.high))
         if not self.low and not self.enclose(self.high, first_step, rtol):
-            run = self.runs.verified(self.probes[self.high])
+            run = self._evaluator.verified(self.probes[self.high])
             raise Failure(
                 Status.NOMINAL_LOST if run.lost else Status.SOLVER_FAILURE,
                 f"the nominal point recovers, but no value next to it does ({run.verdict.reason}): "
@@ -216,94 +208,70 @@ class Bracket:
             )
 
     def narrow(self, width: float, rtol: float) -> Crossing:
-        """Shrink the bracket to `width`."""
-        guide = estimates.Guide()
-        for _ in range(_MOST_CUTS):
-            low, high = self.low, self.high
-            gap, open_runs = self.gap(low, high), self._open_runs()
-            is_unresolved = high - low < _FEWEST_FLOATS * np.spacing(high)
-            if gap <= width or len(open_runs) > _MOST_OPEN_RUNS or is_unresolved:
-                break
-            if high in open_runs:
+        """Shrink the bracket to `width`, or half as much again if it spans an undecided run."""
+        guide = Guide()
+        while (gap := self._gap(low := self.low, high := self.high)) > width:
+            step = width * (high - low) / gap
+            undecided = sum(not (run.recovered or run.lost) for run in self.probes.values())
+            if self.probes[high].lost:
+                s = guide.next(self.probes, low, high, step)
+            else:
                 # A run exactly on the boundary never ends, so look for a loss just past it.
-                past = min(high + _JUST_PAST * width * (high - low) / gap, self.path.end)
-                if len(open_runs) == 1 and self.probe(past, rtol).lost:
+                past = min(high + step / 2, self.path.end)
+                if undecided == 1 and past < self._first_loss and self.probe(past, rtol).lost:
                     del self.probes[high]
                     continue
-                s = low + _OFF_MIDDLE * (high - low)
-            else:
-                s = guide.next(self.probes, low, high, width * (high - low) / gap)
-            self.probe(s, rtol)
-        low, high = self.low, self.high
-        beyond = min((s for s, run in self.probes.items() if run.lost), default=np.inf)
-        if high < beyond < np.inf and self.gap(low, beyond) <= _WIDEST_SPAN * width:
-            high = beyond
-        return self.crossing(low, high)
-
-    def _open_runs(self) -> list[float]:
-        return [s for s, run in self.probes.items() if not run.recovered and not run.lost]
-
-    def narrow_relative(self, share: float, leeway: float = 1.0) -> Crossing:
-        """Shrink the bracket to a `share` of its distance from the nominal value.
-
-        `leeway` loosens the integrator, for a bracket that will be checked later.
-        """
-        for _ in range(_MOST_ROUNDS):
-            far = self.path.at(self.high)
-            near, distance = self.space.distance(self.path.at(self.low)), self.space.distance(far)
-            # The tolerance follows the width, so that early runs are cheap.
-            width = max(share * near, self.gap(self.low, self.high) / _ROUND)
-            width = width if near > distance - near else distance / 4
-            crossing = self.narrow(width, self.runs.rtol_for(leeway * width, far))
-            if width <= share * near:
+                s = (low + past) / 2  # off the middle, where a symmetric model has another
+            if undecided > self.max_undecided or not low < s < high:
                 break
-        return crossing
+            self.probe(s, rtol)
+        if (lost := self._first_loss) < np.inf and self._gap(low, lost) - width <= width / 2:
+            high = lost
+        return self._crossing(low, high)
 
+    def narrow_relative(self, tol: float) -> Crossing:
+        """Shrink the bracket to `tol` times its distance from the nominal value."""
+        while True:
+            ends, far = (self.low, self.high), self.path.at(self.high)
+            near, distance = self.space.distance(self.path.at(self.low)), self.space.distance(far)
+            # The integrator's tolerance follows the width, so that early runs are cheap.
+            width = max(tol * near, self._gap(*ends) / self.reduction)
+            width = width if near > distance - near else distance / 4
+            crossing = self.narrow(width, self._evaluator.rtol_for(width, far))
+            if width <= tol * near or ends == (self.low, self.high):
+                return crossing
 
-def _test_loose_runs(runs: Evaluator, crossing: Crossing) -> None:
-    """Start the search again if a run that only explores recovers well beyond a crossing."""
-    p = crossing.path.at(min((1 + EXPLORING) * crossing.high, crossing.path.end))
-    if runs.is_calibrated or runs.space.distance(p) < (1 + EXPLORING / 2) * crossing.distance:
-        return
-    if (run := runs.run(p, runs.loose_rtol(p))).recovered:
-        runs.verified(run)
-    runs.is_calibrated = True
+    def confirm(self, width: float) -> Crossing:
+        """Return a crossing `width` wide whose sides hold at a far tighter integrator tolerance.
 
-
-def confirm(bracket: Bracket, width: float) -> Crossing:
-    """Return a crossing `width` wide whose sides hold at a far tighter integrator tolerance.
-
-    The boundary is located to a third of the width, and each side then stands a third away
-    from it, so that any other accurate integrator agrees with both.
-    """
-    runs, path, nearest = bracket.runs, bracket.path, bracket.probes[bracket.high]
-    rtol = min(runs.rtol_for(_CHECKED_LEEWAY * width, nearest.p), nearest.rtol)
-    for _ in range(_MOST_CHECKS):
-        crossing = bracket.narrow(width / 3, rtol)
-        crossing.require_loss()
-        gap = bracket.gap(crossing.low, crossing.high)
-        if not 0 < gap <= width:
-            break
-        rate = (crossing.high - crossing.low) / gap
-        middle, half = (crossing.low + crossing.high) / 2, _HALF_WIDTH * width * rate
-        while bracket.gap(max(middle - half, 0), min(middle + half, path.end)) > width:
-            half *= _DRAWN_IN
-        low, high = max(middle - half, 0.0), min(middle + half, path.end)
-        tighter = max(rtol / TIGHTER, TIGHTEST_RTOL)
-        bracket = Bracket(runs, path)
-        outside, inside = (bracket.probe(s, tighter, checked=True) for s in (high, low))
-        if inside.recovered and not outside.recovered:
-            confirmed = bracket.crossing(low, high)
-            confirmed.require_loss()
-            _test_loose_runs(runs, confirmed)
-            return confirmed
-        # Either the looser runs misplaced the boundary, or it is not a simple one here.
-        rtol = max(tighter, 10 * TIGHTEST_RTOL)
-        if not bracket.enclose(high if inside.recovered else low, 4 * half, rtol, 2 * high):
-            break
-    raise Failure(
-        Status.INACCURATE,
-        f"the boundary near distance {crossing.distance:.6g} moves by more than tol with the "
-        "integrator's tolerance: raise tol",
-        point=crossing.point,
-    )
+        The boundary is located to a third of the width, and each side then stands a third away
+        from it, so that any other accurate integrator agrees with both.
+        """
+        evaluator, path, bracket, nearest = self._evaluator, self.path, self, self.probes[self.high]
+        rtol = min(evaluator.rtol_for(self.leeway * width, nearest.p), nearest.rtol)
+        for _ in range(self.max_checks):
+            crossing = bracket.narrow(width / 3, rtol).require_loss()
+            if not 0 < (gap := self._gap(crossing.low, crossing.high)) <= width:
+                break
+            middle = (crossing.low + crossing.high) / 2
+            half = self.fill * width * (crossing.high - crossing.low) / gap / 2
+            while self._gap(max(middle - half, 0), min(middle + half, path.end)) > width:
+                half *= self.fill  # the path bends at a bound
+            low, high = max(middle - half, 0.0), min(middle + half, path.end)
+            bracket, rtol = Bracket(evaluator, path), evaluator.tighter(rtol)
+            outside, inside = (bracket.probe(s, rtol, checked=True) for s in (high, low))
+            if inside.recovered and not outside.recovered:
+                confirmed = bracket._crossing(low, high).require_loss()
+                beyond = path.at(min((1 + evaluator.exploration) * high, path.end))
+                evaluator.calibrate(beyond, confirmed.distance)
+                return confirmed
+            # Either the looser runs misplaced the boundary, or it is not a simple one here.
+            rtol = max(rtol, evaluator.tightest_bracket)
+            if not bracket.enclose(high if inside.recovered else low, 4 * half, rtol, 2 * high):
+                break
+        raise Failure(
+            Status.INACCURATE,
+            f"the boundary near distance {crossing.distance:.6g} moves by more than tol with the "
+            "integrator's tolerance: raise tol",
+            point=crossing.point,
+        )

@@ -74,7 +74,7 @@ class Budget:
             raise BudgetSpentError(f"the time limit of {limit:g} s was reached: raise it")
 
     def is_ending(self, seconds: float) -> bool:
-        """Say whether only one simulation is left, or so many seconds, in the second half."""
+        """Say whether one simulation is left, or less than `seconds` and half the time limit."""
         most, limit = self.limits.max_simulations, self.limits.time_limit or float("inf")
         return self.simulations + 1 == most or self.elapsed + min(seconds, limit / 2) > limit
 

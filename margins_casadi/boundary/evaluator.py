@@ -1,42 +1,32 @@
-"""The simulations of one search: their tolerances, and their account."""
+"""Every run and sensitivity solve of one search: their tolerances, their cache and the budget."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Hashable
-from contextlib import suppress
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from margins_casadi._checks import SMALLEST, Array
-from margins_casadi.boundary.accuracy import SAFETY, GlobalError
-from margins_casadi.boundary.budget import Budget, BudgetSpentError
-from margins_casadi.boundary.failure import Failure, open_verdict
+from margins_casadi._interrupts import checkpoint
+from margins_casadi.boundary.accuracy import GlobalError
+from margins_casadi.boundary.budget import Budget, BudgetSpentError, Work
+from margins_casadi.boundary.candidate import Face
+from margins_casadi.boundary.failure import Failure, no_verdict
 from margins_casadi.boundary.losses import Losses
+from margins_casadi.boundary.mechanism import identify
+from margins_casadi.boundary.norm import Norm
 from margins_casadi.boundary.progress import Reporter, logger
 from margins_casadi.boundary.space import Space
 from margins_casadi.numerics.functions import power_of_ten
-from margins_casadi.results import Iteration, Status
+from margins_casadi.problem import Problem
+from margins_casadi.results import Iteration, Mechanism, Status
+from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.trajectory import Outcome
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import DEFAULT_RTOL, Simulator
-
-# SUNDIALS refuses much less than this. A bracket stays above it, to leave room for a check.
-TIGHTEST_RTOL, _TIGHTEST_BRACKET = 1e-13, 1e-12
-# A check of a run is made with this much more accuracy.
-TIGHTER = 100.0
-# The boundary's relative error is taken to be at least this many times rtol.
-_LEAST_AMPLIFICATION = 1e3
-# Less than this is asked for only once it has been seen to be needed.
-_TIGHTEST_GUESS = 1e-11
-# Runs at tighter tolerances than this place the boundary; looser ones only explore.
-_FINE_RTOL = 3e-7
-# Settling is judged at a thousandth of the excursion, which needs more accuracy than limits do.
-_LOOSEST_TO_SETTLE, _LOOSEST = 1e-5, 1e-4
-# A run that only explores may misplace the boundary by this share of its distance.
-EXPLORING = 0.2
 
 Done = TypeVar("Done")
 
@@ -46,96 +36,175 @@ class RecalibratedError(BaseException):
 
 
 class Evaluator:
-    """Makes the runs of one search, and keeps their `losses`."""
+    """Does the work of one search. Nothing else changes its state.
+
+    An integrator tolerance rtol is taken to move the boundary by ``amplification * rtol``,
+    relative to the parameters. The amplification is raised whenever a check shows it too low.
+
+    Attributes
+    ----------
+    min_amplification : float
+        The amplification with which a search begins.
+    tightest : float
+        The least rtol, since SUNDIALS refuses much less.
+    loosest, loosest_to_settle : float
+        The greatest rtol, for limits alone, and for runs that must settle.
+    check_factor : float
+        A run is checked by one that is this many times as accurate.
+    fine_rtol : float
+        Runs at least this tight place the boundary. Looser ones are weighed against their error.
+    exploration : float
+        The relative error in the boundary's distance that an exploring run may have.
+    cache_size : int
+        So many of the latest runs, and values of G, are kept. That covers a line search.
+    """
+
+    min_amplification, check_factor, exploration, cache_size = 1e3, 100.0, 0.2, 8
+    tightest, fine_rtol, loosest_to_settle, loosest = 1e-13, 3e-7, 1e-5, 1e-4
 
     def __init__(
         self, simulator: Simulator, space: Space, budget: Budget, reporter: Reporter
     ) -> None:
-        self.simulator, self.space, self.budget, self.reporter = simulator, space, budget, reporter
-        # The boundary's relative error over rtol, and whether every run has to be a checked one.
-        self.amplification, self.checks_all = _LEAST_AMPLIFICATION, False
-        # Whether a run that only explores has been tested against a confirmed boundary.
-        self.is_calibrated = False
-        self.error, self.notes = GlobalError(), list[str]()
-        self.losses, self._relies_on_unchecked = Losses(space), False
-        self._last_recovered: Array | None = None
-        # Gives what another process has done, by its arguments; that one `keeps_all` it does there.
-        self.ready: Callable[[], dict[Hashable, Any]] = dict
-        self.keeps_all = False
+        self.simulator, self.space, self.limits = simulator, space, budget.limits
+        self._budget, self._reporter, self.stage = budget, reporter, reporter.stage
+        # The user's tolerance if there is one, and that of `simulate`.
+        self.given_rtol, self.default_rtol = simulator.settings.rtol, simulator.rtol
+        # A bracket's runs stay above the tightest, to leave room for their check.
+        self.tightest_bracket = 10 * self.tightest
+        self._amplification, self._error = self.min_amplification, GlobalError()
+        self._checks_all = self._relies_on_unchecked = self._is_calibrated = False
+        self._losses = Losses(space)
+        self._last_recovered: Callable[[], Iteration | None] = lambda: None
+        self.nearest_unrecovered, self.notes = self._losses.nearest_unrecovered, list[str]()
+        self._recent = lru_cache(self.cache_size)(self._integrate)
 
-    def unless_ready(self, key: Hashable, work: Callable[[], Done]) -> Done:
-        """Return the result of some work, which must depend on the `key` alone."""
-        ready = self.ready()
-        done: Done = ready[key] if key in ready else work()
-        if self.keeps_all:
-            ready[key] = done
-        return done
+    def for_problem(self, problem: Problem, norm: Norm) -> Evaluator:
+        """Return a silent evaluator of another problem, with this budget and this accuracy."""
+        simulator = Simulator.of(problem, self.simulator.settings)
+        other = Evaluator(simulator, Space(problem, norm), self._budget, Reporter(None))
+        other._amplification, other._checks_all = self._amplification, self._checks_all
+        _ = other._loose_nominal  # it sets the scales of the other runs
+        return other
+
+    @contextmanager
+    def spend(self, work: Work, count: int = 1) -> Iterator[Simulator]:
+        """Count and time a piece of work, and any runs that it makes for itself."""
+        with self._budget.spend(work, count), self._counting_runs():
+            yield self.simulator
+
+    @contextmanager
+    def _counting_runs(self) -> Iterator[None]:
+        outer = self.simulator.account
+        self.simulator.account = partial(self._budget.spend, "simulations")
+        try:
+            yield
+        finally:
+            self.simulator.account = outer
+
+    def differentiate(self, solve: Callable[..., Done], *arguments: Any) -> Done | None:
+        """Return the sensitivity solve ``solve(simulator, *arguments)``, or None if it fails."""
+        with suppress(DerivativeError, np.linalg.LinAlgError):  # noqa: SIM117
+            with self.spend("sensitivities") as simulator, np.errstate(all="ignore"):
+                return solve(simulator, *arguments)
+        return None
+
+    def mechanism(self, inside: Run, outside: Run) -> Mechanism:
+        """Return how recovery is lost between two neighbouring runs."""
+        with self._counting_runs():
+            return identify(self.simulator, self.with_motion(inside), self.with_motion(outside))
+
+    def note_if_fragile(self, sides: Face, mechanism: Mechanism) -> None:
+        """Note if `simulate`, at its default tolerance, does not tell an answer's sides apart.
+
+        That can happen if they are very close, or if the motion beyond the boundary is chaotic.
+        """
+        inside, outside, rtol, length = (
+            sides.inside,
+            sides.outside,
+            self.default_rtol,
+            self.space.length,
+        )
+        error = self._error.safety * self.min_amplification * rtol * length(inside.p)
+        may_be_chaotic = mechanism.kind in ("unidentified", "periodic_orbit")
+        if inside.rtol == outside.rtol == rtol or not (
+            may_be_chaotic or length(outside.p - inside.p) <= error
+        ):
+            return
+        simulated = partial(self.run_once, rtol=rtol, checked=True)
+        if not (simulated(inside.p).recovered and simulated(outside.p).lost):
+            self.note(
+                f"the fates of point and outside were found with rtol={inside.rtol:g}, and differ "
+                "at the default tolerance"
+            )
 
     def rtol_for(self, width: float, p: Array) -> float:
         """Return an integrator tolerance that places the boundary near `p` well within `width`."""
         size = max(self.space.length(p), self.space.distance(p), SMALLEST)
         # A parameter's own size is the best guess of the change that matters to the states.
         size /= max(int(np.count_nonzero(p)), 1) ** 0.5
-        wanted = max(width / size, _LEAST_AMPLIFICATION * _TIGHTEST_GUESS) / self.amplification
-        wanted = max(power_of_ten(wanted), _TIGHTEST_BRACKET)
-        loosest = _LOOSEST_TO_SETTLE if self.simulator.model.settles else _LOOSEST
-        return float(min(wanted, self.simulator.settings.rtol or 1.0, loosest))
+        # There is room for a full check, until a check has raised the amplification.
+        least = self.min_amplification * self.check_factor * self.tightest
+        wanted = power_of_ten(max(width / size, least) / self._amplification)
+        loosest = self.loosest_to_settle if self.simulator.model.settles else self.loosest
+        return min(max(wanted, self.tightest_bracket), self.given_rtol or 1.0, loosest)
 
     def loose_rtol(self, p: Array) -> float:
         """Return the integrator tolerance for a run that only explores."""
-        return self.rtol_for(EXPLORING * self.space.distance(p), p)
+        return self.rtol_for(self.exploration * self.space.distance(p), p)
 
-    def run(self, p: Array, rtol: float, *, brief: bool = True, checked: bool = False) -> Run:
-        """Simulate. A solver failure is tried once more, with other steps.
+    def tighter(self, rtol: float) -> float:
+        """Return the tolerance with which to check a run."""
+        return max(rtol / self.check_factor, self.tightest)
+
+    def run(
+        self, p: Array, rtol: float | None = None, *, brief: bool = True, checked: bool = False
+    ) -> Run:
+        """Simulate, by default loosely. A solver failure is tried once more, with other steps.
 
         So is a loose recovery whose slack is less than its error, at a tighter tolerance.
         """
-        if self.losses.reserve and self.budget.is_ending(self.losses.reserve):
-            self.losses.confirm(self._is_lost)
-        started = self.budget.elapsed
+        rtol, losses, started = rtol or self.loose_rtol(p), self._losses, self._budget.elapsed
+        if losses.reserve and self._budget.is_ending(losses.reserve):
+            losses.confirm(self._is_lost)
         for attempt in (rtol, rtol / 10 if rtol > DEFAULT_RTOL else rtol * 10):
             run = self.run_once(p, attempt, brief=brief, checked=checked)
             if run.verdict.outcome is not Outcome.SOLVER_FAILURE or not run.phases:
                 break
-        is_loose = run.recovered and run.rtol > _FINE_RTOL
-        if is_loose and self.error.could_mislead(self.simulator, run):
-            return self.run(p, run.rtol / TIGHTER, brief=brief)
-        self.losses.add(run, self.budget.elapsed - started, is_confirmed=checked or not run.phases)
-        if not self.checks_all and any(record.has_feature for record in run.phases):
-            self.checks_all = True
+        is_loose = run.recovered and run.rtol > self.fine_rtol
+        if is_loose and self._error.could_mislead(self.simulator, run):
+            return self.run(p, self.tighter(run.rtol), brief=brief)
+        losses.add(run, self._budget.elapsed - started, is_confirmed=checked or not run.phases)
+        if not self._checks_all and any(record.has_feature for record in run.phases):
+            self._checks_all = True
             if self._relies_on_unchecked:
-                self.start_again()
+                self._start_again()
         self._relies_on_unchecked |= not run.checked
         return run
 
-    def start_again(self, factor: float = 1.0) -> None:
-        """Forget the verdicts so far, and raise; the boundary's error is a `factor` greater."""
-        self.amplification *= factor
-        self.losses.forget()
-        self._relies_on_unchecked = False
-        raise RecalibratedError
+    def run_all(self, values: Sequence[Array], rtol: float | None = None) -> list[Run]:
+        """Make independent brief runs, in any order. They come without their trajectories."""
+        return [self.run(p, rtol).without_motion() for p in values]
 
-    def run_once(
-        self, p: Array, rtol: float | None, *, brief: bool = False, checked: bool = False
-    ) -> Run:
-        """Simulate, and remember nothing. With no `rtol` this is the loose nominal run."""
-        simulator, checked = self.simulator, checked or self.checks_all
-        with self.budget.spend("simulations"):
-            if rtol is None:
-                run = simulator.nominal_run
-            else:
-                work = partial(
-                    simulator.run, p, rtol, brief=brief, checked=checked, resolves=self.checks_all
-                )
-                run = self.unless_ready((p.tobytes(), rtol, brief, checked, self.checks_all), work)
-        self.note(*simulator.notes(run))
-        if logger.isEnabledFor(logging.DEBUG):
-            where, verdict = self.space.distance(p), run.verdict
-            text = "run at distance %.9g, rtol %g: %s (%s)"
-            logger.debug(text, where, run.rtol, verdict.outcome, verdict.reason)
+    def run_once(self, p: Array, rtol: float, *, brief: bool = False, checked: bool = False) -> Run:
+        """Simulate, with no second attempt, and draw no conclusion from the verdict."""
+        checkpoint()
+        how = p.tobytes(), rtol, brief, checked or self._checks_all, self._checks_all
+        # A method's own runs are never brief, and always count, so that the budget ends its loops.
+        return self._recent(*how) if brief else self._integrate(*how)
+
+    def _integrate(self, p: bytes, rtol: float, brief: bool, checked: bool, resolves: bool) -> Run:
+        with self.spend("simulations") as simulator:
+            value = np.frombuffer(p).copy()
+            run = simulator.run(value, rtol, brief=brief, checked=checked, resolves=resolves)
+        return self._reported(run)
+
+    def _reported(self, run: Run) -> Run:
+        self.note(*self.simulator.notes(run))
+        text, verdict = "run at distance %.9g, rtol %g: %s (%s)", run.verdict
+        logger.debug(text, self.space.distance(run.p), run.rtol, verdict.outcome, verdict.reason)
         if run.recovered:
-            self._last_recovered = p
-        self.reporter.simulated(self.budget.simulations, self._recovering)
+            self._last_recovered = partial(self._entry, run.p)
+        self._reporter.simulated(self._budget.simulations, self._last_recovered)
         return run
 
     def note(self, *notes: str) -> None:
@@ -150,8 +219,10 @@ class Evaluator:
 
     @cached_property
     def _loose_nominal(self) -> Run:
-        self.reporter.stage("checking the nominal value")
-        return self.run_once(self.space.nominal, None)
+        self.stage("checking the nominal value")
+        with self.spend("simulations") as simulator:
+            run = simulator.nominal_run
+        return self._reported(run)
 
     @cached_property
     def nominal(self) -> Run:
@@ -162,17 +233,18 @@ class Evaluator:
         loose = self._loose_nominal
         if loose.recovered and loose.approach is None:
             return loose
-        tight = self.check_nominal(loose.rtol / TIGHTER if loose.recovered else self.simulator.rtol)
-        self.error = GlobalError.measured(self.simulator, loose, tight)
-        self.amplification = max(self.amplification, SAFETY * self.error.amplification)
-        return loose if loose.recovered and not self.checks_all else tight
+        rtol = self.tighter(loose.rtol) if loose.recovered else self.default_rtol
+        tight = self.check_nominal(rtol)
+        self._error = error = GlobalError.measured(self.simulator, loose, tight)
+        self._amplification = max(self._amplification, error.safety * error.amplification)
+        return loose if loose.recovered and not self._checks_all else tight
 
     def check_nominal(self, rtol: float) -> Run:
         """Make a checked run at the nominal value, and fail unless it recovers."""
         _ = self._loose_nominal  # every run takes its scales from that, so it has to be counted
         run = self.run(self.space.nominal, rtol, brief=False, checked=True)
-        if not run.recovered and run.rtol > self.simulator.rtol:
-            run = self.run(self.space.nominal, self.simulator.rtol, brief=False, checked=True)
+        if not run.recovered and run.rtol > self.default_rtol:
+            run = self.run(self.space.nominal, self.default_rtol, brief=False, checked=True)
         if run.lost:
             raise Failure(
                 Status.NOMINAL_LOST,
@@ -180,58 +252,71 @@ class Evaluator:
                 "choose a nominal value that does, or a milder disturbance",
             )
         if not run.recovered:
-            raise open_verdict(run.verdict, "at the nominal point")
+            raise no_verdict(run, "at the nominal point")
         return run
+
+    def check_features(self, p: Array) -> None:
+        """Make a checked run. If it meets a narrow feature, every run is checked from then on."""
+        if not self._checks_all:
+            self.run(p, checked=True)
 
     def verified(self, run: Run) -> Run:
         """Return a tight checked run in place of a loose one that is to end a search.
 
-        If its verdict is another, the search starts again.
+        If the two verdicts conflict, the search starts again.
         """
-        rtol = min(self.simulator.rtol, max(run.rtol / TIGHTER, TIGHTEST_RTOL))
-        tight = self.run(run.p, rtol, checked=True)
+        tight = self.run(run.p, min(self.default_rtol, self.tighter(run.rtol)), checked=True)
         if not ((tight.recovered and run.lost) or (tight.lost and run.recovered)):
             return tight
-        if run.rtol > _TIGHTEST_BRACKET:
-            self.start_again(TIGHTER)
+        if run.rtol > self.tightest_bracket:
+            self._amplification *= self.check_factor
+            self._start_again()
         raise Failure(
             Status.INACCURATE,
             f"the fate of a run at distance {self.space.distance(run.p):.6g} changes with the "
             "integrator's tolerance, however tight that is: shorten the horizon",
         )
 
+    def calibrate(self, beyond: Array, distance: float) -> None:
+        """Once, test an exploring run well `beyond` a boundary that is confirmed at a distance."""
+        is_far = self.space.distance(beyond) >= (1 + self.exploration / 2) * distance
+        if is_far and not self._is_calibrated:
+            if (run := self.run(beyond)).recovered:
+                self.verified(run)
+            self._is_calibrated = True
+
+    def is_false_loss(self, run: Run) -> bool:
+        """Say whether a lost run recovers in a check. If so, later runs are that much tighter."""
+        rtol = self.tighter(run.rtol)
+        if is_false := rtol > 2 * self.tightest and self.run(run.p, rtol).recovered:
+            self._amplification *= self.check_factor
+        return is_false
+
+    def _start_again(self) -> None:
+        self._losses.forget()
+        self._relies_on_unchecked = False
+        raise RecalibratedError
+
+    @property
+    def lost(self) -> list[Array]:
+        """The values that some run has lost, nearest first."""
+        return self._losses.lost
+
     def _is_lost(self, p: Array) -> bool:
-        return self.run_once(p, self.simulator.rtol, brief=True, checked=True).lost
+        return self.run_once(p, self.default_rtol, brief=True, checked=True).lost
 
     def confirmed_loss(self) -> Array | None:
         """Return the nearest value that a checked run has lost, with what is left of the budget."""
         with suppress(BudgetSpentError):
-            self.losses.confirm(self._is_lost)
-        return self.losses.confirmed
+            self._losses.confirm(self._is_lost)
+        return self._losses.confirmed
 
-    def record(
-        self,
-        history: list[Iteration],
-        p: Array,
-        *,
-        g: float = np.nan,
-        halvings: int = 0,
-        residual: float = np.nan,
-    ) -> None:
-        """Add an iterate to a history, and tell the caller of it."""
-        entry = Iteration(
-            p=p,
-            distance=self.space.distance(p),
-            G=g,
-            step=self.space.length(p - history[-1].p) if history else 0.0,
-            halvings=halvings,
-            residual=residual,
-            simulations=self.budget.simulations,
-        )
-        history.append(entry)
-        self.reporter.iterate(entry)
+    def record(self, history: list[Iteration], p: Array, **fields: Any) -> None:
+        """Add an iterate, with any more of its fields, to a history, and report it."""
+        step = self.space.length(p - history[-1].p) if history else 0.0
+        history.append(self._entry(p, step=step, **fields))
+        self._reporter.iterate(history[-1])
 
-    def _recovering(self) -> Iteration | None:
-        if (p := self._last_recovered) is None:
-            return None
-        return Iteration(p=p, distance=self.space.distance(p), simulations=self.budget.simulations)
+    def _entry(self, p: Array, **fields: Any) -> Iteration:
+        count = self._budget.simulations
+        return Iteration(p=p, distance=self.space.distance(p), simulations=count, **fields)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.flow.record import Verdict
+from margins_casadi.boundary.budget import BudgetSpentError
+from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.results import Iteration, MarginError, Result, Status
+from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.trajectory import Outcome
+from margins_casadi.verdicts.run import Run
 
 
 class SearchError(MarginError):
@@ -48,8 +53,22 @@ class QPError(SearchError):
         super().__init__(Status.QP_FAILURE, message)
 
 
-def open_verdict(verdict: Verdict, where: str, point: Array | None = None) -> Failure:
+@contextmanager
+def as_search_error() -> Iterator[None]:
+    """Turn each error of the lower layers that ends a search into a `SearchError`."""
+    try:
+        yield
+    except NoEquilibriumError as error:
+        raise SearchError(Status.NO_EQUILIBRIUM, str(error)) from None
+    except DerivativeError as error:
+        raise SearchError(Status.SOLVER_FAILURE, str(error)) from None
+    except BudgetSpentError as error:
+        raise SearchError(Status.BUDGET, str(error)) from None
+
+
+def no_verdict(run: Run, where: str, point: Array | None = None) -> Failure:
     """Return the failure caused by a run that was neither recovered nor lost."""
+    verdict = run.verdict
     if verdict.outcome is Outcome.UNDECIDED:
         message = f"{where} a run is undecided ({verdict.reason}): it may or may not recover"
         return Failure(Status.UNDECIDED, message, point=point)

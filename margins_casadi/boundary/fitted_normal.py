@@ -1,8 +1,8 @@
-"""The boundary's normal from nearby crossings, which needs no sensitivity."""
+"""The boundary's normal at a crossing: by an adjoint solve, or fitted to nearby crossings."""
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
@@ -10,74 +10,76 @@ from scipy.linalg import null_space
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket, Crossing, Path
 from margins_casadi.boundary.evaluator import Evaluator
+from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.normal import boundary_gradient
-from margins_casadi.boundary.space import unit
 from margins_casadi.sensitivity.derivatives import DerivativeError
 
-# Up to this many parameters, a plane is fitted to crossings on both sides.
-_TWO_SIDED = 3
-# A normal that is off by less than this angle moves the margin by only 1e-5.
-_LEAST_CONTRADICTION = 4e-3
-# A contradiction must also be this many times the bend between the two sides, or it is a corner.
-_BENDS = 3.0
-# The crossings that are fitted lie within this angle of the ray.
-_WIDEST_TILT = 0.03
 
-
-def normal_from_sensitivities(runs: Evaluator, crossing: Crossing) -> Array | None:
+def normal_from_sensitivities(evaluator: Evaluator, crossing: Crossing) -> Array | None:
     """Return the outward normal, of unit Euclidean length, or None if they give none."""
-    inside, outside = runs.with_motion(crossing.inside_run), runs.with_motion(crossing.outside_run)
-    try:
-        with np.errstate(all="ignore"), runs.budget.spend("sensitivities"):
-            key = tuple((it.p.tobytes(), it.rtol, it.brief) for it in (inside, outside))
-            gradient = runs.unless_ready(
-                key, partial(boundary_gradient, runs.simulator, runs.space, inside, outside)
-            )
-    except (DerivativeError, np.linalg.LinAlgError):
+    inside, outside = map(evaluator.with_motion, (crossing.inside_run, crossing.outside_run))
+    gradient = evaluator.differentiate(boundary_gradient, evaluator.space, inside, outside)
+    if gradient is None or not np.isfinite(gradient).all():
         return None
-    if not np.isfinite(gradient).all() or not (outward := gradient @ (outside.p - inside.p)):
-        return None
-    return unit(gradient * np.sign(outward))
+    outward = gradient @ (outside.p - inside.p)
+    return unit(gradient * np.sign(outward)) if outward else None
 
 
-def normal_from_crossings(runs: Evaluator, crossing: Crossing) -> Array:
-    """Return the outward normal of a plane fitted to nearby crossings."""
-    space, p = runs.space, crossing.point
-    sides = null_space(space.whitened(p)[None]).T
-    # One side is enough for the margin, and with many parameters it halves a large cost.
-    tilts = [np.zeros(space.m), *sides, *(-sides if space.m <= _TWO_SIDED else ())]
-    points = np.array([_tilted(runs, crossing, tilt) for tilt in tilts])
-    normal = space.unwhiten_normal(np.linalg.svd(points - points.mean(axis=0))[2][-1])
-    return np.asarray(normal * np.sign(normal @ (crossing.outside - p)))
+@dataclass(frozen=True)
+class PlaneFit:
+    """Finite differences of the boundary, between the crossings of slightly tilted rays.
 
-
-def _tilted(runs: Evaluator, crossing: Crossing, tilt: Array) -> Array:
-    """Return, in whitened coordinates, the boundary a little way off a crossing's ray."""
-    space, p = runs.space, crossing.point
-    width = space.length(crossing.outside - p) / space.distance(p)
-    # The error of the slope is width / reach from the brackets, and reach from the curvature.
-    reach = min(width**0.5, _WIDEST_TILT)
-    aim = space.clip(p + reach * space.distance(p) * space.unwhiten(tilt))
-    bracket = Bracket(runs, Path.ray(space, aim - space.nominal, slide=True))
-    found = bracket.enclose(1.0, reach if tilt.any() else width, crossing.inside_run.rtol, 2.0)
-    if not found or not (near := bracket.narrow_relative(width / 10)).is_lost:
-        raise DerivativeError("neither the sensitivities nor nearby crossings show its slope")
-    return space.whitened(near.point)
-
-
-def is_contradicted(runs: Evaluator, crossing: Crossing, normal: Array, towards: Array) -> bool:
-    """Say whether the crossings on both sides lie on a line that a normal is not square to.
-
-    Sensitivities miss the jump at a switch, and then give a wrong normal without failing.
+    Attributes
+    ----------
+    max_central : int
+        Up to this many parameters the differences are central. One side halves a large cost.
+    max_tilt : float
+        The greatest angle between the rays.
+    significance : float
+        A slope counts if it is this many times the bend between the two sides. Less is a corner.
     """
-    space = runs.space
-    radial, side = unit(space.whitened(crossing.point)), space.whiten(towards)
-    side = unit(side - radial * (radial @ side))
-    try:
-        left, middle, right = (_tilted(runs, crossing, s * side) for s in (-1, 0, 1))
-    except DerivativeError:
-        return False
-    slopes = np.array([unit(middle - left), unit(right - middle)]) @ space.whiten_normal(normal)
-    return bool(
-        np.abs(slopes).min() > max(_BENDS * abs(slopes[0] - slopes[1]), _LEAST_CONTRADICTION)
-    )
+
+    _evaluator: Evaluator
+    max_central: int = 3
+    max_tilt: float = 0.03
+    significance: float = 3.0
+
+    def normal(self, crossing: Crossing) -> Array:
+        """Return the outward normal of the least-squares plane."""
+        space, p = self._evaluator.space, crossing.point
+        sides = null_space(space.whitened(p)[None]).T
+        tilts = [np.zeros(space.m), *sides, *(-sides if space.m <= self.max_central else ())]
+        points = np.array([self._tilted(crossing, tilt) for tilt in tilts])
+        normal = space.norm.unwhiten_normal(np.linalg.svd(points - points.mean(axis=0))[2][-1])
+        return np.asarray(normal * np.sign(normal @ (crossing.outside - p)))
+
+    def contradicts(self, crossing: Crossing, normal: Array, towards: Array) -> bool:
+        """Say whether the crossings on both sides lie on a line that is not orthogonal to a normal.
+
+        Sensitivities miss the jump at a hidden switch, and give a wrong normal without failing.
+        """
+        space = self._evaluator.space
+        radial, side = unit(space.whitened(crossing.point)), space.norm.whiten(towards)
+        side = unit(side - radial * (radial @ side))
+        try:
+            left, middle, right = (self._tilted(crossing, s * side) for s in (-1, 0, 1))
+        except DerivativeError:
+            return False
+        chords = np.array([unit(middle - left), unit(right - middle)])
+        slopes = chords @ space.norm.whiten_normal(normal)
+        # An angle a costs the margin a^2 / 2.
+        harmless = (2 * self._evaluator.limits.tol) ** 0.5
+        return bool(np.abs(slopes).min() > max(self.significance * np.ptp(slopes), harmless))
+
+    def _tilted(self, crossing: Crossing, tilt: Array) -> Array:
+        """Return, in whitened coordinates, the boundary a little way off a crossing's ray."""
+        space, p = self._evaluator.space, crossing.point
+        width = space.length(crossing.outside - p) / space.distance(p)
+        # The error of the slope is width / angle from the brackets, and angle from the curvature.
+        angle = min(width**0.5, self.max_tilt)
+        aim = space.clip(p + angle * space.distance(p) * space.norm.unwhiten(tilt))
+        bracket = Bracket(self._evaluator, Path.ray(space, aim - space.nominal))
+        found = bracket.enclose(1.0, angle if tilt.any() else width, crossing.inside_run.rtol, 2.0)
+        if not found or not (near := bracket.narrow_relative(width / 10)).is_lost:
+            raise DerivativeError("neither the sensitivities nor nearby crossings show its slope")
+        return space.whitened(near.point)

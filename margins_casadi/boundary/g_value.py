@@ -1,4 +1,4 @@
-"""G and DG at one parameter value, on a search's account."""
+"""G and DG at one parameter value, counted in a search's budget."""
 
 from __future__ import annotations
 
@@ -19,19 +19,22 @@ from margins_casadi.verdicts.run import Run
 
 
 class GValue:
-    """One value's run, G and DG. Each is paid for when it is first read."""
+    """One value's run, G and DG. Each is computed when it is first read.
 
-    def __init__(self, runs: Evaluator, p: Array, rtol: float, looser: float) -> None:
-        self._runs, self.p, self._rtol, self._looser = runs, p, rtol, looser
+    The sensitivities are integrated `looser` times less accurately than the state.
+    """
+
+    def __init__(self, evaluator: Evaluator, p: Array, rtol: float, looser: float) -> None:
+        self._evaluator, self.p, self._rtol, self._looser = evaluator, p, rtol, looser
 
     @cached_property
     def run(self) -> Run | None:
         """The run, or None outside the bounds. At the nominal value it must recover."""
-        runs = self._runs
-        if np.array_equal(self.p, runs.space.nominal):
-            return runs.check_nominal(self._rtol)
-        is_within = runs.space.contains(self.p)
-        return runs.run(self.p, self._rtol, brief=False, checked=True) if is_within else None
+        evaluator, p = self._evaluator, self.p
+        if np.array_equal(p, evaluator.space.nominal):
+            return evaluator.check_nominal(self._rtol)
+        is_within = evaluator.space.contains(p)
+        return evaluator.run(p, self._rtol, brief=False, checked=True) if is_within else None
 
     @property
     def recovers(self) -> bool:
@@ -70,7 +73,7 @@ class GValue:
     @contextmanager
     def _solving(self, count: int) -> Iterator[Reciprocal | Replayed]:
         try:
-            with self._runs.budget.spend("sensitivities", count):
-                yield Reciprocal.of(self._runs.simulator, self._rtol, self._looser)
+            with self._evaluator.spend("sensitivities", count) as simulator:
+                yield Reciprocal.of(simulator, self._rtol, self._looser)
         except DerivativeError as error:
             raise SensitivityFailure(str(error)) from None

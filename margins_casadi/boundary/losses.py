@@ -20,17 +20,18 @@ class Losses:
         The nearest value that a checked run has lost, which bounds the margin from above.
     reserve : float
         The seconds to keep back for confirming a nearer loss, or zero if none is worth that.
+    cost : float
+        A confirming run may take this many times as long as the loose one.
+    worthwhile : float
+        A loss is worth confirming if it is nearer than this fraction of the confirmed one.
     """
 
-    # A confirming run may take this many times as long as the loose one.
-    cost = 10.0
-    # A loss is worth confirming if it is nearer than this fraction of the confirmed one.
-    worthwhile = 0.8
+    cost, worthwhile = 10.0, 0.8
 
     def __init__(self, space: Space) -> None:
         self._space, self.reserve = space, 0.0
         self.confirmed: Array | None = None
-        # Each value, and whether it is lost and not merely open.
+        # Each value, and whether it is lost and not merely without a verdict.
         self._unrecovered: dict[bytes, tuple[Array, bool]] = {}
 
     @property
@@ -53,7 +54,7 @@ class Losses:
         self._unrecovered.clear()
 
     def nearest_unrecovered(self, ahead: Array | None = None) -> Array | None:
-        """Return the nearest value that is lost or open; given a direction, of those `ahead`."""
+        """Return the nearest value that did not recover, in the half-space `ahead` if given."""
         found = [p for p, _ in self._unrecovered.values()]
         if ahead is not None:
             found = [p for p in found if (p - self._space.nominal) @ ahead > 0]

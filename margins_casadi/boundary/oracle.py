@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
-from margins_casadi.boundary import ray
-from margins_casadi.boundary.bracket import COARSE, Crossing
+from margins_casadi.boundary.bracket import Bracket, Crossing, Path
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import SensitivityFailure, no_boundary
-from margins_casadi.boundary.fitted_normal import normal_from_crossings, normal_from_sensitivities
+from margins_casadi.boundary.fitted_normal import PlaneFit, normal_from_sensitivities
 from margins_casadi.boundary.g_value import GValue
-from margins_casadi.boundary.qp import ON_BOUND, QP, QPBackend, solve_checked
-from margins_casadi.boundary.space import unit
+from margins_casadi.boundary.predictions import Predictor
+from margins_casadi.boundary.qp import QP, QPBackend, solve_checked
+from margins_casadi.boundary.ray import Guess, RaySearch
+from margins_casadi.boundary.scan import Scanner
+from margins_casadi.boundary.stability import StabilityScan
 from margins_casadi.results import Iteration
 from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.sensitivity.peak import default_rtol
 from margins_casadi.sensitivity.simulate import require_within_bounds, trajectory_of
 from margins_casadi.trajectory import Trajectory
-
-# A crossing that is said to be near some distance is looked for out to this multiple of it.
-_NEAR = 4.0
-# G and DG are kept for this many values, which covers a line search.
-_KEPT = 8
+from margins_casadi.verdicts.run import Run
 
 
 class Oracle:
@@ -48,23 +47,33 @@ class Oracle:
         The search's arguments. It is up to the method to stop by them.
     """
 
-    def __init__(self, runs: Evaluator, backend: QPBackend) -> None:
-        self.runs, self.space, self.backend = runs, runs.space, backend
-        self.nominal, self.names, self.metric = (
-            self.space.nominal,
-            self.space.names,
-            self.space.metric,
-        )
-        self.lower, self.upper = check.frozen(self.space.lower), check.frozen(self.space.upper)
-        self.tol, self.max_iterations = runs.budget.limits.tol, runs.budget.limits.max_iterations
-        self.notes = list(runs.simulator.problem.notes)
+    def __init__(self, evaluator: Evaluator, backend: QPBackend) -> None:
+        self._evaluator, self._backend, space = evaluator, backend, evaluator.space
+        self.nominal, self.names, self.metric = space.nominal, space.names, space.norm.matrix
+        self.lower, self.upper = check.frozen(space.lower), check.frozen(space.upper)
+        self.tol, self.max_iterations = evaluator.limits.tol, evaluator.limits.max_iterations
+
+        # The rest is private: what the library's own methods may ask besides.
+        self.space, self.norm = space, space.norm
+        self.run, self.run_all, self.rtol_for = evaluator.run, evaluator.run_all, evaluator.rtol_for
+        self.verified, self.is_false_loss = evaluator.verified, evaluator.is_false_loss
+        self.check_features, self.given_rtol = evaluator.check_features, evaluator.given_rtol
+        self.stage, self.record = evaluator.stage, evaluator.record
+        self.nearest_unrecovered = evaluator.nearest_unrecovered
+        self.bracket, self.scanner = partial(Bracket, evaluator), Scanner(evaluator)
+        self.rays, self.predictor = RaySearch(evaluator, self.scanner), Predictor(evaluator)
+        self.first_unstable = StabilityScan(evaluator).first_unstable
+        # The relative width of the narrowest brackets, which `Bracket.confirm` widens to tol.
+        self.resolution = self.tol / 3
+        self.notes, self.uses_adjoint = list(evaluator.simulator.problem.notes), True
         # The crossings that were asked for, which are the iterates of a user's method.
         self.history: list[Iteration] = []
         # Each point at which a normal was found, with that normal.
         self.normals: list[tuple[Array, Array]] = []
-        self.trusts_sensitivities = True
-        self._g_values = lru_cache(_KEPT)(
-            lambda key, *rest: GValue(runs, np.frombuffer(key), *rest)
+        # The last method to `submit` candidates, with those.
+        self.submitted: tuple[object, list[Candidate]] = None, []
+        self._g_values = lru_cache(evaluator.cache_size)(
+            lambda key, *rest: GValue(evaluator, np.frombuffer(key), *rest)
         )
 
     def distance(self, p: Any) -> float:
@@ -83,12 +92,10 @@ class Oracle:
         -------
         Trajectory
         """
-        runs, p = self.runs, check.vector("p", p, self.space.m)
-        require_within_bounds(runs.simulator.problem, p)
-        run = runs.run(
-            p, runs.rtol_for(self.tol * self.space.distance(p), p), brief=False, checked=True
-        )
-        return trajectory_of(runs.simulator, run)
+        simulator, p = self._evaluator.simulator, check.vector("p", p, self.space.m)
+        require_within_bounds(simulator.problem, p)
+        rtol = self.rtol_for(self.tol * self.space.distance(p), p)
+        return trajectory_of(simulator, self.run(p, rtol, brief=False, checked=True))
 
     def crossing(
         self, direction: Any, *, near: float | None = None, tol: float | None = None
@@ -115,26 +122,20 @@ class Oracle:
         MarginError
             If the ray recovers, or if a run without a verdict ends the region on it.
         """
-        runs, way = self.runs, self.space.direction("direction", direction)
+        way = self.space.direction("direction", direction)
         width = self.tol if tol is None else check.positive("tol", tol, below=1)
         if near is None:
-            bracket = ray.go_out(runs, way, slide=True)
-            ray.first_crossing(bracket)
-            found = bracket.narrow_relative(width)
+            ray = self.rays.go_out(way, slide=True)
+            self.rays.first_crossing(ray)
+            found: Crossing | None = ray.narrow_relative(width)
         else:
-            found = self._crossing_near(way, check.positive("near", near), width)
-        found.require_loss()
-        runs.record(self.history, found.point)
-        return found
-
-    def _crossing_near(self, direction: Array, near: float, width: float) -> Crossing:
-        path, aim = ray.sliding(self.space, direction), self.nominal + near * direction
-        found = ray.crossing_near(
-            self.runs, path, ray.Guess(aim, near, near, COARSE), width, furthest=_NEAR * near
-        )
+            ray, near = self.bracket(Path.ray(self.space, way)), check.positive("near", near)
+            guess = Guess(self.nominal + near * way, near, near, ray.coarse)
+            found = self.rays.crossing_near(guess, width, ray=ray)
         if found is None:
-            end = path.reach(self.space, _NEAR * near)
+            path, end = ray.path, max(ray.probes, default=0.0)
             raise no_boundary(self.distance(path.at(end)), "along the direction", end == path.end)
+        self.record(self.history, found.require_loss().point)
         return found
 
     def normal(self, crossing: Crossing) -> Array:
@@ -147,11 +148,10 @@ class Oracle:
             raise ValueError(f"normal takes what oracle.crossing returns, not {crossing!r:.60}")
         if self.space.m == 1:
             return np.asarray(np.sign(crossing.outside - crossing.point))
-        normal = (
-            normal_from_sensitivities(self.runs, crossing) if self.trusts_sensitivities else None
-        )
+        evaluator = self._evaluator
+        normal = normal_from_sensitivities(evaluator, crossing) if self.uses_adjoint else None
         try:
-            return normal_from_crossings(self.runs, crossing) if normal is None else normal
+            return PlaneFit(evaluator).normal(crossing) if normal is None else normal
         except DerivativeError as error:
             raise SensitivityFailure(
                 f"the boundary at distance {crossing.distance:.6g} has no normal, because {error}: "
@@ -180,29 +180,16 @@ class Oracle:
         MarginError
             If the plane lies outside the bounds, or the back end's answer is wrong.
         """
-        space, units = self.space, self.space.units
-        row = check.nonzero("normal", check.vector("normal", normal, space.m)) / units
-        step = check.vector("point", point, space.m) - space.nominal
-        hessian = space.metric if hessian is None else check.definite("hessian", hessian, space.m)
-        # Plugins misjudge badly scaled data, so the row has length 1, and x is of order 1: it is
-        # the step from the nominal value, in units of the distance to the plane.
-        row = unit(row)
-        offset = float(row @ (step * units))
-        size = abs(offset) or 1.0
-        qp = QP(
-            hessian=hessian / np.outer(units, units),
-            gradient=(space.metric - hessian) @ step / units / size,
-            row=row,
-            value=offset / size,
-            lower=(space.lower - space.nominal) * units / size,
-            upper=(space.upper - space.nominal) * units / size,
-        )
-        with self.runs.budget.spend("qp"):
-            x = solve_checked(self.backend, qp)
-        p = space.clip(space.nominal + x * size / units)
-        # Rounding must not leave an active bound just inactive.
-        p = np.where(x >= qp.upper - ON_BOUND, space.upper, p)
-        return np.where(x <= qp.lower + ON_BOUND, space.lower, p)
+        space, origin = self.space, self.nominal
+        normal = check.nonzero("normal", check.vector("normal", normal, space.m))
+        step = check.vector("point", point, space.m) - origin
+        hessian = None if hessian is None else check.definite("hessian", hessian, space.m)
+        bounds = space.lower - origin, space.upper - origin
+        return space.clip(origin + self.norm.project(self._solve, normal, step, bounds, hessian))
+
+    def _solve(self, qp: QP) -> Array:
+        with self._evaluator.spend("qp"):
+            return solve_checked(self._backend, qp)
 
     def G(self, p: Any) -> float:
         """Return the paper's G, for one simulation with all its sensitivities.
@@ -213,10 +200,39 @@ class Oracle:
         return self.g_value(p).g
 
     def DG(self, p: Any) -> Array:
-        """Return the gradient of `G`. At one value, the two share their simulation and count."""
+        """Return the gradient of `G`. At one value, the two take one simulation together."""
         return self.g_value(p).dg.copy()
 
     def g_value(self, p: Any, rtol: float | None = None, looser: float = 1) -> GValue:
         """Return the run behind G and DG at `p`, which are worked out when asked for."""
         key = check.vector("p", p, self.space.m).tobytes()
-        return self._g_values(key, rtol or default_rtol(self.runs.simulator), looser)
+        return self._g_values(key, rtol or default_rtol(self._evaluator.simulator), looser)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the equations may be discontinuous, so that an adjoint's normal may be wrong."""
+        return self._evaluator.simulator.model.may_jump
+
+    def require_nominal(self) -> Run:
+        """Return the run at the nominal value, or fail if that does not recover."""
+        return self._evaluator.nominal
+
+    def ray(self, path: Path) -> Bracket:
+        """Return a bracket on a path from the nominal value, which holds the nominal run."""
+        return self.bracket(path, {0.0: self.require_nominal()})
+
+    def rejects_normal(self, crossing: Crossing, normal: Array, towards: Array) -> bool:
+        """Test an adjoint's normal in one direction. If it fails, later normals are fitted."""
+        fit = PlaneFit(self._evaluator)
+        if is_wrong := self.uses_adjoint and fit.contradicts(crossing, normal, towards):
+            self.uses_adjoint = False
+            self.notes.append(
+                "the sensitivities gave a wrong normal, as they do across a hidden switch, so "
+                "normals were fitted to nearby crossings"
+            )
+        return is_wrong
+
+    def submit(self, method: object, candidates: list[Candidate]) -> Array:
+        """Keep a method's candidates, nearest first, and return the value for it to return."""
+        self.submitted = method, candidates
+        return candidates[0].inside.p.copy()

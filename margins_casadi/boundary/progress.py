@@ -12,13 +12,19 @@ from margins_casadi.results import Iteration
 logger = logging.getLogger("margins_casadi")
 
 Progress = bool | Callable[[Iteration], object] | None
-# A function hears of a run that recovered if it has heard nothing for this many simulations.
-_LONGEST_SILENCE = 10
 _BAR = "{desc}: {n} simulations in {elapsed}{postfix}"
 
 
 class Reporter:
-    """Reports one search. `progress` is its argument of that name, and hears what is `shown`."""
+    """Reports one search. `progress` is its argument of that name, and gets `shown(entry)`.
+
+    Attributes
+    ----------
+    interval : int
+        After so many simulations with no iterate, a function gets the last value that recovered.
+    """
+
+    interval = 10
 
     def __init__(
         self, progress: Progress, shown: Callable[[Iteration], Iteration] = lambda entry: entry
@@ -56,7 +62,7 @@ class Reporter:
         """Count a run. `recovering` gives the last that recovered, for a stage without iterates."""
         if self._bar is not None:
             self._bar.update(count - self._bar.n)
-        is_due = self._function is not None and count - self._heard_at >= _LONGEST_SILENCE
+        is_due = self._function is not None and count - self._heard_at >= self.interval
         if is_due and (entry := recovering()) is not None:
             self._tell(entry)
 

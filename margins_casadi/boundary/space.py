@@ -1,21 +1,19 @@
-"""The parameter space: its bounds and its metric."""
+"""The parameter space: its bounds and its norm."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from margins_casadi._checks import Array, Mask, definite, nonzero, vector
+from margins_casadi._checks import Array, Mask, nonzero, vector
+from margins_casadi.boundary.norm import norm_of
+from margins_casadi.boundary.norm import unit as unit
 from margins_casadi.problem import Problem
 
 
 class Space:
-    """Distances from the nominal value, in the metric P = L^T L.
-
-    In the whitened coordinates ``y = L (p - nominal)`` the metric is Euclidean.
-    """
+    """The parameters of a search, with their bounds and the `norm` that `metric` stands for."""
 
     def __init__(self, problem: Problem, metric: Any) -> None:
         self.nominal: Array = problem.nominal
@@ -25,48 +23,16 @@ class Space:
         self.upper: Array
         self.lower, self.upper = problem.bounds or (np.full(m, -np.inf), np.full(m, np.inf))
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-        self.metric = definite("metric", np.eye(m) if metric is None else metric, m)
-        self.cholesky = np.linalg.cholesky(self.metric).T
-        self.inverse_cholesky = scipy.linalg.solve_triangular(self.cholesky, np.eye(m))
-        # The length of a unit step in each parameter.
-        self.units: Array = np.sqrt(np.diag(self.metric))
-
-    def length(self, step: Array) -> float:
-        """Return the length of a step."""
-        return float(np.linalg.norm(self.whiten(step)))
+        self.norm = norm_of(metric, m)
+        self.length, self.units = self.norm.length, self.norm.units
 
     def distance(self, p: Array) -> float:
         """Return the distance from the nominal value."""
         return self.length(p - self.nominal)
 
-    def whiten(self, step: Array) -> Array:
-        """Return a step in whitened coordinates."""
-        return np.asarray(self.cholesky @ step)
-
-    def unwhiten(self, step: Array) -> Array:
-        """Return a whitened step in the parameters' own units."""
-        return np.asarray(self.inverse_cholesky @ step)
-
     def whitened(self, p: Array) -> Array:
         """Return the whitened coordinates of a parameter value."""
-        return self.whiten(p - self.nominal)
-
-    def whiten_normal(self, normal: Array) -> Array:
-        """Return a normal, or any gradient, as a unit vector in whitened coordinates."""
-        return unit(self.inverse_cholesky.T @ normal)
-
-    def unwhiten_normal(self, normal: Array) -> Array:
-        """Return a whitened normal in the parameters' own units, with unit Euclidean length."""
-        return unit(self.cholesky.T @ normal)
-
-    def slope(self, gradient: Array) -> float:
-        """Return the greatest change per unit of distance that a gradient gives."""
-        return float(np.linalg.norm(self.inverse_cholesky.T @ gradient))
-
-    def quarter_turn(self, step: Array) -> Array:
-        """Turn a step in two parameters anticlockwise by a right angle of the metric."""
-        first, second = self.whiten(step)
-        return self.unwhiten(np.array([-second, first]))
+        return self.norm.whiten(p - self.nominal)
 
     def is_free(self, p: Array) -> Mask:
         """Return which entries of `p` are on no bound."""
@@ -97,17 +63,10 @@ class Space:
         step = unit(nonzero(name, vector(name, value, self.m)))
         return step / self.length(step)
 
-    def shares(self, p: Array) -> dict[str, float]:
-        """Return each parameter's part of the squared distance to `p`, largest first."""
-        step = p - self.nominal
-        parts = step * (self.metric @ step) / (self.length(step) ** 2 or 1)
+    def contributions(self, p: Array) -> dict[str, float]:
+        """Return each parameter's fraction of the distance to `p`, largest first."""
+        parts = self.norm.contributions(p - self.nominal)
         return {self.names[i]: float(parts[i] + 0.0) for i in np.argsort(-parts, kind="stable")}
-
-
-def unit(vector: Array) -> Array:
-    """Scale a vector to unit Euclidean length, unless it is zero."""
-    vector = vector / (np.abs(vector).max() or 1)
-    return np.asarray(vector / (np.linalg.norm(vector) or 1))
 
 
 def generic_direction(size: int, seed: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache
 
 import casadi as ca
@@ -11,6 +12,7 @@ from margins_casadi._checks import Array
 from margins_casadi._interrupts import checkpoint
 from margins_casadi._quiet import quiet
 from margins_casadi.boundary.bracket import Bracket
+from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.numerics.functions import EPSILON, generic_signed
 from margins_casadi.numerics.minima import doubtful
@@ -18,47 +20,53 @@ from margins_casadi.numerics.paths import Observable, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
 from margins_casadi.verdicts.simulator import Simulator
 
-# The ray is cut into so many cells, and a doubtful pair of them likewise, to that depth.
-_CELLS, _DEEPEST = 4, 8
 
+@dataclass(frozen=True)
+class StabilityScan:
+    """Samples the equilibrium's decay rate evenly, and recursively where it might dip below zero.
 
-def first_unstable(bracket: Bracket, until: float) -> float | None:
-    """Return a place before `until` at which the equilibrium is unstable or gone, if any is found.
+    Interval enclosures of the equations along the ray add the features that the samples miss.
 
-    The decay rate is sampled evenly, and more closely where it might dip below zero. Enclosures of
-    the equations along the ray add the places of features that are narrower than those samples.
+    Attributes
+    ----------
+    cells, max_depth : int
+        The cells into which each interval is cut, and the deepest recursion.
     """
-    simulator = bracket.runs.simulator
-    equations, is_constant = simulator.kept(_along_parameters)
-    if is_constant or not until > 0:
-        return None
 
-    @cache
-    def decay(s: float) -> float:
-        checkpoint()
-        try:
-            with np.errstate(all="ignore"), quiet():
-                point = simulator.model.at(bracket.path.at(s))
-                return -1.0 if isinstance(point, BranchEnd) else simulator.model.decay_rate(point)
-        except (RuntimeError, np.linalg.LinAlgError):
-            return -1.0  # a run there says what is wrong
+    _evaluator: Evaluator
+    cells: int = 4
+    max_depth: int = 8
 
-    def search(start: float, end: float, depth: int) -> float | None:
-        places, rates = np.linspace(start, end, _CELLS + 1).tolist(), []
-        for s in places:
-            rates.append(decay(s))
-            if rates[-1] <= 0:
-                return float(s)
-        if depth == _DEEPEST:
+    def first_unstable(self, bracket: Bracket, until: float) -> float | None:
+        """Return a place before `until` where the equilibrium is unstable or gone, if any."""
+        model, cells = self._evaluator.simulator.model, self.cells
+        equations, is_constant = self._evaluator.simulator.kept(_along_parameters)
+        if is_constant or not until > 0:
             return None
-        dips = np.flatnonzero(doubtful(np.array(rates)[:, None], _CELLS + 1))
-        spans = [(places[max(i - 1, 0)], places[min(i + 1, _CELLS)]) for i in dips]
-        for left, right in _features(bracket, np.array(places), equations) + spans:
-            if found := search(left, right, depth + 1):
-                return found
-        return None
 
-    return search(0.0, until, 0)
+        @cache
+        def decay(s: float) -> float:
+            checkpoint()
+            try:
+                with np.errstate(all="ignore"), quiet():
+                    point = model.at(bracket.path.at(s))
+                    return -1.0 if isinstance(point, BranchEnd) else model.decay_rate(point)
+            except (RuntimeError, np.linalg.LinAlgError):
+                return -1.0  # a run there says what is wrong
+
+        def search(start: float, end: float, depth: int) -> float | None:
+            places = np.linspace(start, end, cells + 1).tolist()
+            unstable = next((float(s) for s in places if decay(s) <= 0), None)
+            if unstable is not None or depth == self.max_depth:
+                return unstable
+            dips = np.flatnonzero(doubtful(np.array([[decay(s)] for s in places]), cells + 1))
+            spans = [(places[max(i - 1, 0)], places[min(i + 1, cells)]) for i in dips]
+            for left, right in _features(bracket, np.array(places), equations) + spans:
+                if found := search(left, right, depth + 1):
+                    return found
+            return None
+
+        return search(0.0, until, 0)
 
 
 def _along_parameters(simulator: Simulator) -> tuple[Observable, bool]:

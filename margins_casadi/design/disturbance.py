@@ -1,4 +1,4 @@
-"""One problem's margin at other values of some variables, by a search that earlier answers lead."""
+"""One problem's margin at other values of some variables, warm-started from earlier answers."""
 
 from __future__ import annotations
 
@@ -12,16 +12,14 @@ from margins_casadi import _storage
 from margins_casadi._checks import Array
 from margins_casadi.boundary.bracket import Bracket, Path
 from margins_casadi.boundary.budget import Limits
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress
 from margins_casadi.boundary.ray import Guess
-from margins_casadi.boundary.space import Space
 from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.methods import choice, confirmation
 from margins_casadi.methods.call import Call
-from margins_casadi.methods.candidate import Candidate
 from margins_casadi.methods.on_ray import first_on_ray
-from margins_casadi.methods.options import directions_in
 from margins_casadi.methods.safeguarded import Safeguarded, closest_points
 from margins_casadi.methods.searches import search_for
 from margins_casadi.problem import Problem
@@ -29,24 +27,27 @@ from margins_casadi.results import Result, Status
 from margins_casadi.slicing import Slice, varied_in
 from margins_casadi.verdicts.moving import moved
 
-# A gradient's forecast is thought to be off by this share of the change that it foresees. It is
-# not believed below that share of the old distance.
-_FORECAST_ERROR, _LEAST_FORECAST = 0.1, 0.05
-# The edge of the nominal values that recover is found to this share of the way there.
-_EDGE_WIDTH = 1e-2
-
-# Which starts follow the leads: the user's, all the default ones, or none and no checks either.
+# What follows the warm starts: the user's starts, all the default ones, or none and no checks.
 Depth = Literal["asked", "full", "local"]
 
 
 def forecast(answer: Result, nominal: Array) -> float:
-    """Return the distance that an answer's gradient foresees at another nominal value."""
+    """Return the distance that an answer's gradient predicts at another nominal value."""
     change = 0.0 if answer.gradient is None else answer.gradient @ (nominal - answer.nominal)
     return answer.margin + float(change)
 
 
 class Disturbance:
-    """A problem, the names of its `variables`, and the complete `options` of its searches."""
+    """A problem, the names of its `variables`, and the complete `options` of its searches.
+
+    Attributes
+    ----------
+    forecast_error, min_forecast : float
+        The relative error expected of the change that a gradient predicts, and the least fraction
+        of the old distance that it may predict.
+    """
+
+    forecast_error, min_forecast = 0.1, 0.05
 
     def __init__(
         self, problem: Problem, variables: Sequence[str], options: Mapping[str, Any]
@@ -82,12 +83,15 @@ class Disturbance:
         progress: Progress = None,
         **limits: Any,
     ) -> Result:
-        """Return the result at some values of the variables, whether it converged or not."""
+        """Return the result at some values of the variables, whether it converged or not.
+
+        The `leads` are earlier answers to start from. `jobs` has no effect at present.
+        """
         nominal, options = self.nominal(values), self.options | limits
         try:
             problem = moved(self.problem, nominal)
             if self._is_led:
-                return self._led(problem, options, leads, depth, jobs, progress)
+                return self._led(problem, options, leads, depth, progress)
             return search_for(options)(problem, **options, progress=progress, error_on_fail=False)
         except NoEquilibriumError as error:
             return self._failed(Status.NO_EQUILIBRIUM, error, nominal)
@@ -104,19 +108,18 @@ class Disturbance:
         """
         names = [self.problem.names[i] for i in self.positions]
         problem = Slice(moved(self.problem, self.nominal(values)), names).problem
-        options = self.options | limits | {"vary": None, "metric": scales**-2, "tol": _EDGE_WIDTH}
+        options = (
+            self.options | limits | {"vary": None, "metric": scales**-2, "tol": Bracket.coarse}
+        )
         call = self._call(problem, options | {"direction": lost - values}, Safeguarded(), None)
         call.explains = False
 
         def search(oracle: Oracle) -> list[Candidate]:
-            bracket = Bracket(oracle.runs, Path.through(oracle.space, lost), oracle.runs.nominal)
-            if not bracket.explore(1.0).lost:
+            if not (ray := oracle.ray(Path.through(oracle.space, lost))).probe(1.0).lost:
                 return [first_on_ray(oracle, call.settings["direction"], Safeguarded())]
-            bracket.come_back(0.5)
-            crossing = bracket.narrow_relative(_EDGE_WIDTH)
-            crossing.require_loss()
-            sides = (crossing.inside_run, crossing.outside_run)
-            return [Candidate(*sides, oracle.normal(crossing), ())]
+            ray.come_back(0.5)
+            crossing = ray.narrow_relative(ray.coarse).require_loss()
+            return [Candidate(crossing.inside_run, crossing.outside_run, oracle.normal(crossing))]
 
         return call.result(search, error_on_fail=False)
 
@@ -136,7 +139,6 @@ class Disturbance:
         options: Mapping[str, Any],
         leads: Sequence[Result],
         depth: Depth,
-        jobs: int,
         progress: Progress,
     ) -> Result:
         method = self._method
@@ -149,12 +151,12 @@ class Disturbance:
         call.explains = depth != "local"
 
         def search(oracle: Oracle) -> list[Candidate]:
-            start = oracle.runs.nominal  # no lead may be followed unless this recovers
-            guesses = [_guess(oracle, lead, problem.nominal) for lead in leads]
+            start = oracle.require_nominal()
+            guesses = [self._guess(oracle, lead, problem.nominal) for lead in leads]
             guesses = [it for it in guesses if not np.array_equal(it.p, start.p)]
             if (way := call.settings.get("direction")) is not None:
                 return [first_on_ray(oracle, way, method, *guesses[:1], scans=depth != "local")]
-            found = closest_points(oracle, method, jobs, guesses)
+            found = closest_points(oracle, method, guesses)
             if depth != "local":
                 confirmation.require_closest(oracle, found[0])
             return found
@@ -173,18 +175,15 @@ class Disturbance:
             call.use_direction(options["direction"])
         else:
             call.use_backend(options["qp"], options["qp_options"])
-            starts = method.starts if isinstance(method, Safeguarded) else None
-            call.settings["starts"] = directions_in(call.space, starts)
+            call.use_starts(method)
         return call
 
-
-def _guess(oracle: Oracle, lead: Result, nominal: Array) -> Guess:
-    """Return where an earlier closest point should be now: as far off as its gradient foresees."""
-    assert lead.point is not None
-    space: Space = oracle.space
-    point, old = lead.point[varied_in(lead)], lead.nominal[varied_in(lead)]
-    distance = max(forecast(lead, nominal), _LEAST_FORECAST * lead.margin)
-    p = space.clip(space.nominal + (point - old) * distance / (lead.margin or 1.0))
-    p = np.where(space.is_free(point), p, point)
-    spread = _FORECAST_ERROR * abs(distance - lead.margin) / (distance or 1.0)
-    return Guess(p, space.distance(p), space.distance(p), max(spread, oracle.tol))
+    def _guess(self, oracle: Oracle, lead: Result, nominal: Array) -> Guess:
+        """Return where an earlier closest point should be now, as far as its gradient predicts."""
+        assert lead.point is not None
+        space, point, old = oracle.space, lead.point[varied_in(lead)], lead.nominal[varied_in(lead)]
+        distance = max(forecast(lead, nominal), self.min_forecast * lead.margin)
+        p = space.clip(space.nominal + (point - old) * distance / (lead.margin or 1.0))
+        p = np.where(space.is_free(point), p, point)
+        spread = self.forecast_error * abs(distance - lead.margin) / (distance or 1.0)
+        return Guess(p, space.distance(p), space.distance(p), max(spread, oracle.tol))

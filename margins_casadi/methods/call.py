@@ -8,33 +8,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from margins_casadi import _storage
 from margins_casadi._checks import Array
 from margins_casadi._interrupts import interruptible, watched
-from margins_casadi.boundary.budget import Budget, BudgetSpentError, Limits
+from margins_casadi.boundary.budget import Budget, Limits
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.evaluator import Evaluator, RecalibratedError
-from margins_casadi.boundary.failure import SearchError
+from margins_casadi.boundary.failure import SearchError, as_search_error
 from margins_casadi.boundary.gradient import Gradients, NoGradientError
-from margins_casadi.boundary.mechanism import identify
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress, Reporter
 from margins_casadi.boundary.qp import QPBackend, name_of
 from margins_casadi.boundary.space import Space
-from margins_casadi.dynamics.branch import NoEquilibriumError
 from margins_casadi.integrator import Integrator
 from margins_casadi.methods import backends, choice
-from margins_casadi.methods.candidate import Candidate
+from margins_casadi.methods.options import directions_in
 from margins_casadi.methods.paper import Paper
+from margins_casadi.methods.safeguarded import Safeguarded
 from margins_casadi.problem import Problem
 from margins_casadi.results import Curve, Iteration, MarginError, Mechanism, Result, Status
-from margins_casadi.sensitivity.derivatives import DerivativeError
 from margins_casadi.slicing import Slice
 from margins_casadi.verdicts.simulator import Simulator
-
-# Sides that are this many default rtol apart, relative to p, keep their fates at that tolerance.
-_STURDY_GAP = 1e4
 
 Answer = TypeVar("Answer", Result, Curve)
 
@@ -54,20 +48,18 @@ class Call:
         integrator: Integrator | None,
         progress: Progress,
     ) -> None:
-        budget = Budget(limits)
-        self._slice = cut = Slice(problem, vary)
-        reporter = Reporter(progress, self._widened_iterate)
+        self._budget, self._slice = Budget(limits), (cut := Slice(problem, vary))
+        self._reporter = Reporter(progress, self._widened_iterate)
         simulator = Simulator.of(cut.problem, integrator)
-        self.space = space = Space(simulator.problem, metric)
+        self.space = Space(cut.problem, metric)
+        self._evaluator = Evaluator(simulator, self.space, self._budget, self._reporter)
         # Whether a result gets its mechanism, which a design's trial has no use for.
         self.explains = True
         self._backend: QPBackend = backends.ClosedForm()
-        self._runs = Evaluator(simulator, space, budget, reporter)
-        diagonal = np.diag(space.metric)
         self.settings: dict[str, Any] = {
             **vars(limits),
             "integrator": simulator.settings,
-            "metric": diagonal if np.array_equal(np.diag(diagonal), space.metric) else space.metric,
+            **self.space.norm.settings,
         }
         if vary is not None:
             self.settings["vary"] = cut.names
@@ -83,6 +75,11 @@ class Call:
         """Choose the QP back end, and record it."""
         self._backend = backends.backend(qp, options, self.space.m, bounded=self.space.bounded)
         self.settings |= {"qp": name_of(self._backend), "qp_options": options}
+
+    def use_starts(self, method: choice.Method, starts: Any = None) -> None:
+        """Check the starts of a method against the problem, and record them."""
+        given = method.starts if isinstance(method, Safeguarded) else starts
+        self.settings["starts"] = directions_in(self.space, given)
 
     def use_direction(self, direction: Any) -> Array:
         """Return the ray of a search with length 1, and record it."""
@@ -108,37 +105,24 @@ class Call:
         self, search: Callable[[Oracle], Answer], failed: Callable[[SearchError], Answer]
     ) -> tuple[Oracle, Answer]:
         """Run a search within its budget, and turn each way in which it can fail into an answer."""
-        runs, ending, answer = self._runs, "stopped", None
-        outer = runs.simulator.account
-        runs.simulator.account = partial(runs.budget.spend, "simulations")
+        ending, answer = "stopped", None
         try:
-            with interruptible(), watched(self._tick):
+            with interruptible(), watched(self._reporter.tick), watched(self._budget.check_time):
                 while answer is None:
-                    oracle = Oracle(runs, self._backend)
+                    oracle = Oracle(self._evaluator, self._backend)
                     try:
-                        with suppress(RecalibratedError):
+                        with as_search_error(), suppress(RecalibratedError):
                             answer = search(oracle)
                     except SearchError as error:
                         answer = failed(error)
-                    except NoEquilibriumError as error:
-                        answer = failed(SearchError(Status.NO_EQUILIBRIUM, str(error)))
-                    except DerivativeError as error:
-                        answer = failed(SearchError(Status.SOLVER_FAILURE, str(error)))
-                    except BudgetSpentError as error:
-                        answer = failed(SearchError(Status.BUDGET, str(error)))
             ending = answer.status
         finally:
-            runs.simulator.account = outer
-            runs.reporter.close(str(ending))
+            self._reporter.close(str(ending))
         return oracle, answer
-
-    def _tick(self) -> None:
-        self._runs.reporter.tick()
-        self._runs.budget.check_time()
 
     def _with_loss(self, error: SearchError) -> tuple[str, Array | None]:
         """Return a failure's message, and the nearest confirmed loss, which bounds the margin."""
-        lost = None if error.status is Status.NOMINAL_LOST else self._runs.confirmed_loss()
+        lost = None if error.status is Status.NOMINAL_LOST else self._evaluator.confirmed_loss()
         if lost is None or error.status is not Status.BUDGET:
             return error.message, lost
         return f"{error.message}; a value at distance {self.space.distance(lost):.6g} is lost", lost
@@ -146,72 +130,39 @@ class Call:
     def _results(self, oracle: Oracle, candidates: list[Candidate]) -> Result:
         mechanisms: Sequence[Mechanism | None] = [None] * len(candidates)
         if self.explains:
-            mechanisms = self._mechanisms(oracle, candidates)
+            oracle.stage("finding the mechanism")
+            mechanisms = [self._evaluator.mechanism(it.inside, it.outside) for it in candidates]
+        if (mechanism := mechanisms[0]) is not None:
+            self._evaluator.note_if_fragile(candidates[0], mechanism)
         if self._slice.held:
-            self._runs.reporter.stage("finding the gradient")
-        gradients = Gradients(oracle, self._slice)
-        first, *others = (
-            self._found(candidate, mechanism, self._gradient(oracle, gradients, candidate))
-            for candidate, mechanism in zip(candidates, mechanisms, strict=True)
-        )
+            oracle.stage("finding the gradient")
+        gradients = Gradients(self._evaluator, self._slice, use_adjoint=oracle.uses_adjoint)
+        first, *others = map(partial(self._found, oracle, gradients), candidates, mechanisms)
         return replace(first, alternatives=tuple(others))
 
-    def _mechanisms(self, oracle: Oracle, candidates: list[Candidate]) -> list[Mechanism]:
-        runs = self._runs
-        runs.reporter.stage("finding the mechanism")
-        found = [
-            identify(runs.simulator, runs.with_motion(it.inside), runs.with_motion(it.outside))
-            for it in candidates
-        ]
-        if self._is_fragile(candidates[0], found[0]):
-            oracle.notes.append(
-                f"the fates of point and outside were found with rtol={candidates[0].inside.rtol:g}"
-                ", and differ at the default tolerance"
-            )
-        return found
-
-    def _gradient(self, oracle: Oracle, gradients: Gradients, candidate: Candidate) -> Array | None:
-        point = candidate.inside.p
+    def _found(
+        self, oracle: Oracle, gradients: Gradients, found: Candidate, mechanism: Mechanism | None
+    ) -> Result:
+        point, margin, gradient = found.inside.p, self.space.distance(found.inside.p), None
         try:
             if "direction" in self.settings:
-                return gradients.on_ray(point, *candidate.faces)
-            return gradients.of_margin(point, candidate.faces)
+                gradient = gradients.on_ray(point, found)
+            else:
+                gradient = gradients.of_margin(point, found.corner or [found])
         except NoGradientError as error:
-            distance = self.space.distance(point)
-            oracle.notes.append(f"the point at distance {distance:.6g} has no gradient: {error}")
-            return None
-
-    def _found(
-        self, candidate: Candidate, mechanism: Mechanism | None, gradient: Array | None
-    ) -> Result:
-        space, point = self.space, candidate.inside.p
+            oracle.notes.append(f"the point at distance {margin:.6g} has no gradient: {error}")
         return Result(
             status=Status.CONVERGED,
             **self._labels,
-            margin=space.distance(point),
+            margin=margin,
             point=self._widened(point),
-            outside=self._widened(candidate.outside.p),
-            normal=None if candidate.normal is None else self._slice.pad(candidate.normal),
+            outside=self._widened(found.outside.p),
+            normal=None if found.normal is None else self._slice.pad(found.normal),
             gradient=gradient,
             mechanism=mechanism,
-            shares=space.shares(point),
-            history=self._widened_history(candidate.history),
+            shares=self.space.contributions(point),
+            history=self._widened_history(found.history),
         )
-
-    def _is_fragile(self, candidate: Candidate, mechanism: Mechanism) -> bool:
-        """Say whether `simulate`, at its default tolerance, would not tell the two sides apart.
-
-        That can happen if they are very close, or if the motion beyond the boundary is chaotic.
-        """
-        runs, space, rtol = self._runs, self.space, self._runs.simulator.rtol
-        point, outside = candidate.inside.p, candidate.outside.p
-        may_be_chaotic = mechanism.kind in ("unidentified", "periodic_orbit")
-        is_close = space.length(outside - point) <= _STURDY_GAP * rtol * space.length(point)
-        is_checked = candidate.inside.rtol == candidate.outside.rtol == rtol
-        if is_checked or not (may_be_chaotic or is_close):
-            return False
-        simulated = partial(runs.run_once, rtol=rtol, checked=True)
-        return not (simulated(point).recovered and simulated(outside).lost)
 
     def _failed_result(self, error: SearchError) -> Result:
         message, lost = self._with_loss(error)
@@ -254,7 +205,7 @@ class Call:
 
     def _signed(self, oracle: Oracle, answer: Answer) -> Answer:
         """Add to an answer what holds for the whole search: its work, notes and settings."""
-        notes, budget = [*oracle.notes, *self._runs.notes], self._runs.budget
+        notes, budget = [*oracle.notes, *self._evaluator.notes], self._budget
         if isinstance(self._backend, backends.ClosedForm) and self._backend.fallback:
             notes.append("qpOASES solved the QPs in which a bound was active")
         return replace(

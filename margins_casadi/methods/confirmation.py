@@ -9,36 +9,47 @@ import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
-from margins_casadi.boundary import ray
-from margins_casadi.boundary.bracket import COARSE, Crossing
-from margins_casadi.boundary.failure import Failure, SearchError, open_verdict
+from margins_casadi.boundary.bracket import Bracket, Crossing
+from margins_casadi.boundary.candidate import Candidate
+from margins_casadi.boundary.failure import Failure, SearchError, no_verdict
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.scan import scan_answer
-from margins_casadi.methods.candidate import Candidate, confirmed
-from margins_casadi.methods.poll import poll
+from margins_casadi.boundary.ray import Guess
+from margins_casadi.methods.choice import Method
+from margins_casadi.methods.poll import Poll
 from margins_casadi.methods.safeguarded import LocalSQP, Safeguarded
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.results import Status
 from margins_casadi.verdicts.run import Run
 
-# The ray through a method's value is followed to this multiple of the value's distance.
-_FURTHEST = 4.0
 
-
-def candidate_of(oracle: Oracle, method: Any) -> Candidate:
-    """Run a user's method, confirm the ray through its value, and try to get nearer from there."""
-    _ = oracle.runs.nominal  # a method may take it that this recovers
-    oracle.runs.reporter.stage(f"running {type(method).__name__}")
+def checked_search(oracle: Oracle, method: Method) -> list[Candidate]:
+    """Run any method, and return its answer, checked, followed by its alternatives."""
+    oracle.require_nominal()  # a method may take it that this recovers
+    oracle.stage(f"running {type(method).__name__}")
     try:
-        value = _as_value(oracle, method.search(oracle))
-        oracle.runs.reporter.stage("checking the method's answer")
-        plane = TangentPlane.at(oracle, _crossing_through(oracle, value))
-        answer = confirmed(oracle, plane, oracle.history)
-        last = _try_to_beat(oracle, plane, answer)
+        value = method.search(oracle)
+        author, found = oracle.submitted
+        if author is not method or not np.array_equal(value, found[0].inside.p):
+            found = [_with_evidence(oracle, _as_value(oracle, value))]
     except SearchError as failure:
-        failure.history = tuple(oracle.history)
+        failure.history = tuple(oracle.history) or failure.history
         raise
-    return replace(answer, is_polled=True, corner=last.corner)
+    require_closest(oracle, found[0])
+    return found
+
+
+def _with_evidence(oracle: Oracle, value: Array) -> Candidate:
+    """Confirm the boundary on the ray through a bare value, and fail if our SQP gets nearer.
+
+    A test of the angle alone would refuse a corner, and pass a point that is only stationary.
+    """
+    oracle.stage("checking the method's answer")
+    plane = TangentPlane.at(oracle, _crossing_through(oracle, value))
+    answer = plane.confirmed(oracle, oracle.history)
+    margin, sqp = oracle.distance(answer.inside.p), LocalSQP(oracle, plane, Safeguarded())
+    sqp.run(abandon=lambda *_: _unrecovered_within(oracle, answer, margin) is not None)
+    _require_none_nearer(oracle, answer, margin)
+    return replace(answer, is_polled=True, corner=sqp.plane.corner)
 
 
 def _as_value(oracle: Oracle, returned: Any) -> Array:
@@ -54,18 +65,15 @@ def _as_value(oracle: Oracle, returned: Any) -> Array:
 
 def _crossing_through(oracle: Oracle, value: Array) -> Crossing:
     distance = oracle.distance(value)
-    path, guess = ray.towards(oracle.space, value), ray.Guess(value, distance, distance, oracle.tol)
-    found = ray.crossing_near(
-        oracle.runs, path, guess, oracle.tol / 3, furthest=_FURTHEST * distance
-    )
+    guess = Guess(value, distance, distance, oracle.tol)
+    found = oracle.rays.crossing_near(guess, oracle.resolution)
     if found is None:
         raise _not_closest(
             f"the method returned a value at distance {distance:.6g}, but its ray meets no "
             "boundary near there",
             value,
         )
-    found.require_loss()
-    if abs(found.distance - distance) > max(COARSE, oracle.tol) * distance:
+    if abs(found.require_loss().distance - distance) > max(Bracket.coarse, oracle.tol) * distance:
         oracle.notes.append(
             f"the method returned a value at distance {distance:.6g}, and its ray meets the "
             f"boundary at {found.distance:.6g}"
@@ -73,40 +81,22 @@ def _crossing_through(oracle: Oracle, value: Array) -> Crossing:
     return found
 
 
-def _try_to_beat(oracle: Oracle, plane: TangentPlane, answer: Candidate) -> TangentPlane:
-    """Return where our SQP ends from an answer, and fail if it finds a nearer loss on the way.
-
-    A test of the angle alone would refuse a corner, and pass a point that is only stationary.
-    """
-    margin = oracle.distance(answer.inside.p)
-
-    def is_beaten(*_: object) -> bool:
-        return _unrecovered_within(oracle, answer, margin) is not None
-
-    sqp = LocalSQP(oracle, plane, Safeguarded())
-    sqp.run(abandon=is_beaten)
-    _require_none_nearer(oracle, answer, margin)
-    return sqp.plane
-
-
 def require_closest(oracle: Oracle, answer: Candidate) -> None:
     """Fail if a value nearer than the answer is lost: beside it, on its ray, or in any run."""
-    space, runs, p = oracle.space, oracle.runs, answer.inside.p
+    space, p = oracle.space, answer.inside.p
     if not space.distance(p):
         return
     if not answer.is_polled and answer.normal is not None:
-        poll(oracle, p, answer.normal, space.is_free(p), np.eye(space.m))
+        Poll(oracle).nearer(p, answer.normal, space.is_free(p), np.eye(space.m))
     if not answer.is_scanned:
-        runs.reporter.stage("scanning the answer's ray")
-        scan_answer(runs, answer.inside, answer.outside)
+        oracle.scanner.before(answer)
     _require_none_nearer(oracle, answer, (1 - oracle.tol) * space.distance(p))
 
 
 def require_first(oracle: Oracle, answer: Candidate, direction: Array) -> None:
     """Fail if a value before the answer on its ray is lost. One behind the nominal value may be."""
     if distance := oracle.space.distance(answer.inside.p):
-        oracle.runs.reporter.stage("scanning the answer's ray")
-        scan_answer(oracle.runs, answer.inside, answer.outside)
+        oracle.scanner.before(answer)
         _require_none_nearer(oracle, answer, (1 - oracle.tol) * distance, direction)
 
 
@@ -114,9 +104,8 @@ def _unrecovered_within(
     oracle: Oracle, answer: Candidate, radius: float, ahead: Array | None = None
 ) -> Run | None:
     """Return the nearest run within a radius that does not recover at the answer's accuracy."""
-    runs = oracle.runs
-    while (p := runs.losses.nearest_unrecovered(ahead)) is not None and oracle.distance(p) < radius:
-        if not (run := runs.run(p, answer.inside.rtol)).recovered:
+    while (p := oracle.nearest_unrecovered(ahead)) is not None and oracle.distance(p) < radius:
+        if not (run := oracle.run(p, answer.inside.rtol)).recovered:
             return run
     return None
 
@@ -134,7 +123,7 @@ def _require_none_nearer(
         )
     else:
         where = f"the boundary is at {margin:.6g}, but at {nearer:.6g}"
-        failure = open_verdict(run.verdict, where, answer.inside.p)
+        failure = no_verdict(run, where, answer.inside.p)
     failure.history = answer.history
     raise failure
 

@@ -2,310 +2,299 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
-from itertools import compress
 
 import numpy as np
+from scipy.linalg import null_space
 
 from margins_casadi._checks import Array
-from margins_casadi.boundary.bracket import COARSE, Bracket, Path
-from margins_casadi.boundary.failure import Failure, open_verdict, too_tangled
+from margins_casadi.boundary.bracket import Bracket, Path
+from margins_casadi.boundary.failure import Failure, no_verdict, too_tangled
+from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.ray import LEAD_REACH, Guess, crossing_near, sliding, towards
-from margins_casadi.boundary.scan import MOST_RECHECKS, interleaves, scan, scan_answer
-from margins_casadi.boundary.space import generic_direction, unit
-from margins_casadi.boundary.stability import first_unstable
-from margins_casadi.methods import predictions, screening, starts
+from margins_casadi.boundary.ray import Guess
+from margins_casadi.boundary.space import generic_direction
 from margins_casadi.methods.findings import Findings
-from margins_casadi.methods.outward import first_plane
-from margins_casadi.methods.rehearsal import Rehearsals
-from margins_casadi.methods.sqp import RESOLVED, WIDEST, TangentPlane
+from margins_casadi.methods.outward import Outward
+from margins_casadi.methods.screening import Screening
+from margins_casadi.methods.sqp import TangentPlane
+from margins_casadi.methods.starts import Directions, fan
+from margins_casadi.numerics.functions import EPSILON
 from margins_casadi.results import Status
-
-# In margins so far: how far out a start is tested, and how far one is followed that is the
-# user's or unexplored. A face beyond the first seldom curves in to win.
-_TESTED, _FOLLOWED = 2.0, 12.0
-# A start with this cosine to one that was tested is the same.
-_SAME_START = 0.999
-# The first descent waits for the other starts if, after so many trials, it is still this far off.
-_FIRST_TRIALS, _FAR_OFF = 2, 0.3
-# The search for other faces ends after this many directions, or that many in a row that meet none.
-_MOST_UNEXPLORED, _MOST_MISSES = 24, 2
-# A rugged boundary is surveyed this share inside the best margin, and must gain half of it.
-_SURVEYED = 1e-3
-
-Descent = Callable[["MultiStart", TangentPlane], None]
 
 
 class MultiStart:
     """Chooses the tangent planes from which to `descend`, which adds each end to `findings`.
 
     `given` holds the user's directions, of length 1, or how many of ours to use, or None. The
-    `leads` say where closest points are expected, and together stand for the first start.
+    `guesses` are warm starts, which together stand for the first start.
+
+    Attributes
+    ----------
+    reach : float
+        A start is tested at this many margins. A face further off seldom curves in to win.
+    normal_error : float
+        The angle by which the normal of a coarse bracket may be wrong.
+    survey_curvature, survey_angle, survey_depth : float
+        If the boundary curves this many times as fast as the margin's sphere, within this angle of
+        the answer, that cap is sampled at this relative depth for a longer protrusion.
     """
+
+    reach, normal_error = 2.0, 0.04
+    survey_curvature, survey_angle, survey_depth = 6.0, 0.3, 1e-3
+    far_off = 0.3
 
     def __init__(
         self,
         oracle: Oracle,
         given: list[Array] | int | None,
-        descend: Descent,
-        rehearsals: Rehearsals,
-        *,
-        scan: bool,
-        leads: Sequence[Guess] = (),
+        descend: Callable[[MultiStart, TangentPlane], None],
+        guesses: Sequence[Guess] = (),
     ) -> None:
-        self._oracle, self._runs, self._space = oracle, oracle.runs, oracle.space
-        self._given, self._scans, self._leads = given, scan, leads
-        self._descend, self._rehearsals = descend, rehearsals
-        self.findings = Findings(oracle, len(leads))
-        self._directions = starts.Directions(self._runs, given if isinstance(given, list) else None)
+        self._oracle, self._space, self._norm = oracle, oracle.space, oracle.norm
+        self._given, self._guesses, self._descend = given, guesses, descend
+        self.findings = Findings(oracle, len(guesses))
+        self._starts = Directions(oracle, given if isinstance(given, list) else None)
         self._postponed: list[TangentPlane] = []
         self._may_postpone = False
 
-    def run(self) -> None:
+    def run(self, *, scan: bool) -> None:
         """Go through all the starts."""
-        given, stage = self._given, self._runs.reporter.stage
-        stage("looking for the boundary")
-        for lead in self._leads:
-            self._follow_lead(lead)
+        given, oracle, starts = self._given, self._oracle, self._starts
+        oracle.stage("looking for the boundary")
+        for guess in self._guesses:
+            with suppress(Failure):
+                self._warm_start(guess)
         if self.findings.best is None:
             self._may_postpone = not isinstance(given, list) and given != 1
-            self._descend(self, first_plane(self._runs, self._directions, self.findings))
+            self._descend(self, Outward(oracle, starts, self.findings).first_plane())
             self._may_postpone = False
         if isinstance(given, list):
-            self._pursue(self._test(self._directions, _FOLLOWED))
+            self._pursue(self._follow(starts.untested(list(starts))))
         elif given != 1:
-            chosen = list(self._directions)[:given]
-            stage("trying other starts")
-            self._pursue([*self._test(chosen, _TESTED), *self._postponed])
+            chosen = starts.untested(list(starts)[:given])
+            oracle.stage("trying other starts")
+            # With few starts, each may be the only one to meet some face.
+            are_many = len(chosen) >= 2 * starts.max_count
+            self._pursue((self._screen if are_many else self._test)(chosen) + self._postponed)
         if given is None:
             self._predicted_faces()
             self._unexplored_faces()
             self._opposite_faces()
-        if given is None and self._scans:
-            stage("scanning inside the margin")
+        if given is None and scan:
+            oracle.stage("scanning inside the margin")
             self._check_generic_value()
             self._scan_stability()
             self._scan_interior()
             self._survey()
-        stage("scanning the answer's ray")
         try:
-            self._recheck()
+            self._recheck(scan)
         except Failure as failure:
             # A higher tol, which these advise, would only accept one of the layers.
-            if failure.status in (Status.JAMMED, Status.INACCURATE) and failure.point is not None:
-                bracket = self._bracket(Path.through(self._space, failure.point))
-                if interleaves(bracket, 1.0):
-                    raise too_tangled() from None
+            p = failure.point if failure.status in (Status.JAMMED, Status.INACCURATE) else None
+            if p is not None and oracle.scanner.interleaves(Path.through(self._space, p), 1.0):
+                raise too_tangled() from None
             raise
 
     def should_abandon(self, plane: TangentPlane, trials: int) -> bool:
         """Say whether a descent that has got to this plane should stop."""
         # The first ray may have met a far and rugged part, which another start would spare.
-        if self._may_postpone and plane.stationarity > _FAR_OFF and trials >= _FIRST_TRIALS:
+        if self._may_postpone and plane.stationarity > self.far_off and trials >= 2:
             self._postponed.append(plane)
             self.findings.planes.append(plane)
             return True
-        return self.findings.is_hopeless(plane)
+        return self.findings.is_redundant(plane)
 
     def has_postponed(self, plane: TangentPlane) -> bool:
         """Say whether the descent that stopped at a plane is still to go on."""
         return self._may_postpone and any(it is plane for it in self._postponed)
 
-    def _follow_lead(self, lead: Guess) -> None:
-        """Descend from the boundary near a lead. One that leads nowhere is passed over."""
-        oracle, path = self._oracle, towards(self._space, lead.p)
-        # A lead that has hardly moved may be the answer, as one parameter's always is.
-        width = RESOLVED * lead.spread**2 if self._space.m > 1 else 0.0
-        width = float(np.clip(width, oracle.tol / 3, WIDEST))
-        with suppress(Failure):
-            furthest = LEAD_REACH * max(lead.distance, lead.scale)
-            crossing = crossing_near(self._runs, path, lead, width, furthest=furthest)
-            if crossing is not None and crossing.is_lost:
-                self.findings.planes.append(plane := TangentPlane.at(oracle, crossing))
-                self._descend(self, plane)
+    @property
+    def _radius(self) -> float:
+        return self.reach * self.findings.least_distance
+
+    @property
+    def _normals(self) -> list[Array]:
+        return [self._norm.whiten_normal(plane.normal) for plane in self.findings.planes]
+
+    def _warm_start(self, guess: Guess) -> None:
+        # A guess that has hardly moved may be the answer, as one parameter's always is.
+        width = TangentPlane.gain_fraction * guess.spread**2 if self._space.m > 1 else 0.0
+        width = float(np.clip(width, self._oracle.resolution, Bracket.coarse / 2))
+        if (crossing := self._oracle.rays.crossing_near(guess, width)) and crossing.is_lost:
+            self.findings.planes.append(plane := TangentPlane.at(self._oracle, crossing))
+            self._descend(self, plane)
 
     def _pursue(self, planes: list[TangentPlane]) -> None:
         """Descend from each plane that comes near enough, nearest first."""
-        planes = sorted(planes, key=lambda it: self._space.distance(it.projection))
-        self._rehearsals.map(self._descend_unless_hopeless, planes)
+        for plane in sorted(planes, key=lambda it: self._space.distance(it.projection)):
+            if not self.findings.is_redundant(plane):
+                self._descend(self, plane)
 
-    def _descend_unless_hopeless(self, plane: TangentPlane) -> None:
-        if not self.findings.is_hopeless(plane):
+    def _start_on(self, ray: Bracket) -> None:
+        if (plane := self.findings.linearise(ray)) is not None:
             self._descend(self, plane)
 
-    def _start_on(self, bracket: Bracket) -> None:
-        if (plane := self.findings.linearise(bracket)) is not None:
-            self._descend(self, plane)
+    def _plane_on(self, ray: Bracket, *margins: float) -> list[TangentPlane]:
+        """Test a ray at some multiples of the margin, and return its plane if one is lost."""
+        if all(ray.probe(ray.place(it * self.findings.least_distance)).recovered for it in margins):
+            return []
+        plane = self.findings.linearise(ray, 2 * ray.coarse)
+        return [plane] if plane else []
 
-    def _bracket(self, path: Path) -> Bracket:
-        return Bracket(self._runs, path, self._runs.nominal)
+    def _test(self, directions: list[Array]) -> list[TangentPlane]:
+        """Make one run along each direction, in a batch; return the planes of those lost."""
+        radius, found = self._radius, []
+        rays = [self._starts.ray(it, radius) for it in directions]
+        Bracket.probe_all([(ray, ray.place(radius)) for ray in rays])
+        for ray in rays:
+            # If the margin has since fallen by much, the run may have passed over a loss.
+            if ray.is_closed or radius > self.findings.allowance * self._radius:
+                found += self._plane_on(ray, self.reach)
+        return found
 
-    def _test(self, directions: Iterable[Array], reach: float) -> list[TangentPlane]:
-        """Test new directions out to `reach` margins; return the planes of those that are lost."""
-        tested, new = self._directions.tested, []
-        for direction in directions:
-            if not any(direction @ other > _SAME_START for other in tested):
-                tested.append(direction)
-                new.append(direction)
-        each = self._rehearsals.map
-        if len(new) < screening.MANY_STARTS or reach != _TESTED:
-            found = each(partial(self._follow, reach), new)
-        else:
-            axes = [it for it in new if starts.is_axis(self._space, it)]
-            found = each(self._screen, [it for it in new if not starts.is_axis(self._space, it)])
-            found += each(self._screen, self._suspects(axes))
-        return [plane for plane in found if plane is not None]
+    def _follow(self, directions: list[Array]) -> list[TangentPlane]:
+        """Go along each direction as far as the horizon; return the planes of those lost."""
+        margins = np.geomspace(self.reach, self.findings.horizon, 3)
+        rays = (self._starts.ray(it, self._radius) for it in directions)
+        return [plane for ray in rays for plane in self._plane_on(ray, *margins)]
 
-    def _ray(self, direction: Array) -> Bracket:
-        distance = _TESTED * self.findings.least_distance
-        return self._bracket(self._directions.path(direction, distance))
+    def _screen(self, directions: list[Array]) -> list[TangentPlane]:
+        """Do as `_test` does, less the runs that `Screening` spares."""
+        space, screening = self._space, Screening(self._space, self.findings.planes)
 
-    def _place(self, bracket: Bracket, margins: float) -> float:
-        return bracket.path.reach(self._space, margins * self.findings.least_distance)
+        def planes(direction: Array) -> list[TangentPlane]:
+            ray = self._starts.ray(direction, self._radius)
+            if screening.explains(ray, ray.place(self._radius)):
+                return []
+            if not ray.is_closed:
+                return self._plane_on(ray, self.reach)
+            plane = self.findings.linearise(ray, 2 * ray.coarse)
+            return [plane] if plane else []
 
-    def _follow(self, reach: float, direction: Array) -> TangentPlane | None:
-        bracket = self._ray(direction)
-        factors = np.geomspace(_TESTED, reach, 1 if reach == _TESTED else 3)
-        if all(bracket.explore(self._place(bracket, it)).recovered for it in factors):
-            return None
-        return self.findings.linearise(bracket, 2 * COARSE)
-
-    def _screen(self, direction: Array) -> TangentPlane | None:
-        bracket = self._ray(direction)
-        far = self._place(bracket, _TESTED)
-        if screening.is_explained(self._space, self.findings.planes, bracket, far):
-            return None
-        if not bracket.is_closed and bracket.explore(far).recovered:
-            return None
-        return self.findings.linearise(bracket, 2 * COARSE)
-
-    def _suspects(self, axes: list[Array]) -> list[Array]:
-        """Return the starts along single parameters, less those that recover in a group."""
-        space, distance = self._space, _TESTED * self.findings.least_distance
-        steps = [space.unwhiten(axis) * distance for axis in axes]
-        # One that meets a bound goes on along it, which takes a run of its own.
-        free = [i for i, step in enumerate(steps) if space.contains(space.nominal + step)]
-        groups = screening.groups(space, self.findings.planes, [steps[i] for i in free])
-        groups = [[free[i] for i in group] for group in groups]
-        values = [space.clip(space.nominal + sum(steps[i] for i in group)) for group in groups]
-        recover = self._rehearsals.map(self._recovers, values)
-        cleared = {i for group in compress(groups, recover) for i in group}
-        return [axis for i, axis in enumerate(axes) if i not in cleared]
-
-    def _recovers(self, p: Array) -> bool:
-        return self._runs.run(p, self._runs.loose_rtol(p)).recovered
-
-    def _normals(self) -> list[Array]:
-        return [self._space.whiten_normal(plane.normal) for plane in self.findings.planes]
+        ways = [self._norm.unwhiten(it) for it in directions]
+        is_axis = [np.count_nonzero(np.abs(it) * space.units > EPSILON**0.5) == 1 for it in ways]
+        found = [plane for i, it in enumerate(directions) if not is_axis[i] for plane in planes(it)]
+        steps = {i: it * self._radius for i, it in enumerate(ways) if is_axis[i]}
+        # A step that meets a bound goes on along it, which takes a run of its own.
+        free = [i for i, step in steps.items() if space.contains(space.nominal + step)]
+        groups = [[free[k] for k in it] for it in screening.groups([steps[i] for i in free])]
+        values = [space.clip(space.nominal + sum(steps[i] for i in it)) for it in groups]
+        for group, run in zip(groups, self._oracle.run_all(values), strict=True):
+            for i in group if run.recovered else ():
+                del steps[i]
+        return found + [plane for i in steps for plane in planes(directions[i])]
 
     def _predicted_faces(self) -> None:
         """Go where the linearisation says that a limit or an eigenvalue is near zero."""
-        runs, reach = self._runs, _TESTED * self.findings.least_distance
-        found = predictions.towards_instability(runs, reach) + predictions.towards_limits(
-            runs, reach
-        )
-        known = self._directions.tested + self._normals()
+        predictor, known = self._oracle.predictor, self._normals
+        found = predictor.towards_instability(self._radius) + predictor.towards_limits(self._radius)
         for direction in found:
-            if max((direction @ other for other in known), default=0) < starts.SAME:
-                known.append(direction)
-                self._pursue(self._test([direction], _TESTED))
-
-    def _check_generic_value(self) -> None:
-        """Make a checked run with every parameter moved, since one at zero can hide a feature."""
-        space = self._space
-        if space.m > 1 and not self._runs.checks_all and (best := self.findings.best) is not None:
-            step = space.unwhiten(generic_direction(space.m, 0)) * best.distance / 2
-            # A bound may leave room on one side only.
-            step = np.where(space.is_free(space.nominal + step), step, -step)
-            p = space.clip(space.nominal + step)
-            self._runs.run(p, self._runs.loose_rtol(p), checked=True)
-
-    def _scan_stability(self) -> None:
-        """Test the equilibrium inside the ball along each start, for an unstable band."""
-        # An eigenvalue's gradient may point at a band that is far sharper than it predicts.
-        rising = starts.distinct(predictions.towards_instability(self._runs, np.inf))
-        for direction in [*self._directions.tested, *rising[:_MOST_UNEXPLORED]]:
-            bracket = self._ray(direction)
-            s = first_unstable(bracket, self._place(bracket, 1 - COARSE))
-            if s is not None and not bracket.explore(s).recovered:
-                self._start_on(bracket)
+            if self._starts.is_novel(direction, known):
+                self._pursue(self._test(self._starts.untested([direction])))
 
     def _unexplored_faces(self) -> None:
-        """Go parallel to all the faces found so far, where another must be met."""
+        """Go parallel to all the faces found so far, until two such directions meet none."""
         misses = 0
-        for _ in range(_MOST_UNEXPLORED):
-            direction = starts.unexplored(self._normals(), self._space.m)
-            if direction is None or misses >= _MOST_MISSES:
+        for _ in range(self._starts.max_count if self._normals else 0):
+            _, values, basis = np.linalg.svd(np.array(normals := self._normals))
+            rest = basis[np.count_nonzero(values > self.normal_error) :]
+            if not len(rest) or misses > 1:
                 return
-            met = self._test([direction, -direction], _FOLLOWED)
+            direction = unit(rest.T @ (rest @ generic_direction(self._space.m, len(normals))))
+            met = self._follow(self._starts.untested([direction, -direction]))
             misses = 0 if met else misses + 1
             self._pursue(met)
 
     def _opposite_faces(self) -> None:
-        """Go along each normal, in both senses, if no run has come close to that direction."""
-        normals = self._normals()
-        for normal in starts.distinct(normals)[: 2 * _MOST_UNEXPLORED]:
-            for side in (normal, -normal):
-                if max(side @ other for other in self._directions.tested + normals) < starts.SAME:
-                    self._pursue(self._test([side], _TESTED))
+        """Go against each normal, if no run has come close to that direction."""
+        normals, starts = self._normals, self._starts
+        for normal in starts.distinct(normals)[: 2 * starts.max_count]:
+            if starts.is_novel(-normal, normals):
+                self._pursue(self._test(starts.untested([-normal])))
+
+    def _check_generic_value(self) -> None:
+        """Make a checked run with every parameter moved, since one at zero can hide a feature."""
+        space = self._space
+        if space.m > 1 and (best := self.findings.best) is not None:
+            step = self._norm.unwhiten(generic_direction(space.m, 0)) * best.distance / 2
+            # A bound may leave room on one side only.
+            step = np.where(space.is_free(space.nominal + step), step, -step)
+            self._oracle.check_features(space.clip(space.nominal + step))
+
+    def _inside(self, ray: Bracket) -> float:
+        return ray.place((1 - ray.coarse) * self.findings.least_distance)
+
+    def _scan_stability(self) -> None:
+        """Test the equilibrium inside the margin along each start, for an unstable band."""
+        # An eigenvalue's gradient may point at a band that is far sharper than it predicts.
+        starts = self._starts
+        rising = starts.distinct(self._oracle.predictor.towards_instability(np.inf))
+        for direction in [*starts.tested, *rising[: starts.max_count]]:
+            ray = starts.ray(direction, self._radius)
+            s = self._oracle.first_unstable(ray, self._inside(ray))
+            if s is not None and not ray.probe(s).recovered:
+                self._start_on(ray)
 
     def _scan_interior(self) -> None:
-        """With few parameters, look inside the ball too: a start's one run can overfly a loss."""
-        space = self._space
-        for direction in starts.fan(space.m):
+        """With few parameters, look inside the margin too: a start's one run can pass a loss."""
+        space, oracle = self._space, self._oracle
+        for direction in fan(space.m):
             best = self.findings.best
             if space.m == 1 and best and direction @ space.whitened(best.plane.p) > 0:
                 continue  # the answer's own ray is scanned more closely
-            bracket = self._bracket(sliding(space, space.unwhiten(direction)))
-            s = bracket.path.reach(space, (1 - COARSE) * self.findings.least_distance)
-            rim = bracket.explore(s)
-            if s > 0 and (not rim.recovered or scan(bracket, s, gap=1 / 3)):
-                self._start_on(bracket)
+            ray = oracle.ray(Path.ray(space, self._norm.unwhiten(direction)))
+            s = self._inside(ray)
+            if s > 0 and (not ray.probe(s).recovered or oracle.scanner.scan(ray, s, 1 / 3)):
+                self._start_on(ray)
+
+    def _is_rugged(self, plane: TangentPlane) -> bool:
+        """Say whether the normals seen near a plane turn as they do on a thin protrusion."""
+        for p, normal in self._oracle.normals:
+            apart = self._space.length(p - plane.p) / plane.distance
+            smooth = min(self.normal_error + self.survey_curvature * apart, plane.face_turn)
+            if apart < self.survey_angle and plane.turn(self._space, normal) > smooth:
+                return True
+        return False
 
     def _survey(self) -> None:
-        """On a rugged boundary, look for a longer finger of the lost set beside the answer's."""
-        space, tol, best = self._space, self._oracle.tol, self.findings.best
-        if best is None or not starts.is_rugged(space, best.plane, self._oracle.normals):
+        """On a rugged boundary, sample rings about the answer for a longer protrusion."""
+        space, oracle, best = self._space, self._oracle, self.findings.best
+        if best is None or not self._is_rugged(best.plane):
             return
-        worthwhile = (1 - _SURVEYED / 2) * best.distance
-        for direction in starts.cap(unit(space.whitened(best.plane.p))):
-            bracket = self._bracket(sliding(space, space.unwhiten(direction)))
-            s = bracket.path.reach(space, (1 - max(10 * tol, _SURVEYED)) * best.distance)
-            rtol = self._runs.rtol_for(_SURVEYED * best.distance, bracket.path.at(s))
-            if bracket.probe(s, rtol).lost:
-                self._start_on(bracket)
-                if any(it.distance < worthwhile for it in self.findings.minima):
-                    self._survey()
-                    return
+        centre, rng = unit(space.whitened(best.plane.p)), np.random.default_rng(0)
+        tangents, depth = null_space(centre[None]), self.survey_depth * best.distance
+        for tilt in np.linspace(0, self.survey_angle, self._starts.max_count + 1)[1:]:
+            side = tilt * (tangents @ unit(rng.standard_normal(size=(tangents.shape[1],))))
+            for direction in (unit(centre + side), unit(centre - side)):
+                ray = oracle.ray(Path.ray(space, self._norm.unwhiten(direction)))
+                s = ray.place(best.distance - max(10 * oracle.tol * best.distance, depth))
+                if ray.probe(s, oracle.rtol_for(depth, ray.path.at(s))).lost:
+                    self._start_on(ray)
+                    if any(it.distance < best.distance - depth / 2 for it in self.findings.minima):
+                        self._survey()
+                        return
 
-    def _recheck(self) -> None:
+    def _recheck(self, scan: bool) -> None:
         """Go on from any run, on the answer's own ray or elsewhere, that is lost nearer in."""
-        findings, space, scanned = self.findings, self._space, None
-        for _ in range(MOST_RECHECKS):
+        findings, oracle, scanned = self.findings, self._oracle, None
+        for _ in range(oracle.scanner.max_restarts):
             if (best := findings.best) is None:
                 break
-            inside, p = best.candidate.inside, self._runs.losses.nearest_unrecovered()
-            if p is not None and space.distance(p) < best.distance * (1 - self._oracle.tol):
-                bracket = self._bracket(Path.through(space, p))
-                run = bracket.probe(1.0, inside.rtol)
-                if run.recovered:
+            p, ray = oracle.nearest_unrecovered(), None
+            if p is not None and (nearer := oracle.distance(p)) < best.distance * (1 - oracle.tol):
+                ray = oracle.ray(Path.through(self._space, p))
+                if (run := ray.probe(1.0, best.candidate.inside.rtol)).recovered:
                     continue  # a looser run had misjudged it
                 if not run.lost:
-                    where = (
-                        f"the boundary is at {best.distance:.6g}, but at {space.distance(p):.6g}"
-                    )
-                    raise open_verdict(run.verdict, where)
-            elif best is scanned or not self._scans:
+                    where = f"the boundary is at {best.distance:.6g}, but at {nearer:.6g}"
+                    raise no_verdict(run, where)
+            elif best is scanned or not scan:
                 return
-            else:
-                scanned = best
-                if (found := scan_answer(self._runs, inside, best.candidate.outside)) is None:
-                    continue
-                bracket = found
-            self._start_on(bracket)
+            elif (ray := oracle.scanner.before((scanned := best).candidate)) is None:
+                continue
+            self._start_on(ray)
             if findings.best is best and findings.nearest_failure:
                 break
         raise findings.nearest_failure or too_tangled()

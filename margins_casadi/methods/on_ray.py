@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from margins_casadi._checks import Array
-from margins_casadi.boundary import ray
-from margins_casadi.boundary.bracket import COARSE, Bracket, Path, confirm
+from margins_casadi.boundary.bracket import Bracket, Path
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.failure import SensitivityFailure, too_tangled
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.scan import MOST_RECHECKS, scan_layers
-from margins_casadi.methods.candidate import Candidate
+from margins_casadi.boundary.ray import Guess
 from margins_casadi.methods.safeguarded import Safeguarded
 from margins_casadi.results import Iteration
 
@@ -17,32 +16,28 @@ def first_on_ray(
     oracle: Oracle,
     direction: Array,
     method: Safeguarded,
-    lead: ray.Guess | None = None,
+    guess: Guess | None = None,
     *,
     scans: bool = True,
 ) -> Candidate:
     """Find the first crossing along a direction of length 1, to the search's tolerance.
 
-    The search starts from a `lead`, if that leads to a crossing. Unless it `scans`, that crossing
-    is then taken for the first.
+    Unless it `scans`, a crossing that is found near the `guess` is taken for the first.
     """
-    runs, history = oracle.runs, list[Iteration]()
-    oracle.trusts_sensitivities = method.normal == "adjoint"
-    start = runs.nominal.p
-    runs.reporter.stage("looking for the boundary")
-    runs.record(history, start)
-    led = None if lead is None else _bracket_near(oracle, direction, lead)
-    bracket = led or ray.go_out(runs, direction, slide=False)
-    scans = scans or led is None
-    runs.reporter.stage("closing in on the boundary")
-    for _ in range(MOST_RECHECKS):
-        crossing = ray.first_crossing(bracket) if scans else bracket.narrow_relative(COARSE)
-        crossing.require_loss()
-        runs.record(history, crossing.point)
-        crossing = confirm(bracket, oracle.tol * crossing.low)
-        runs.record(history, crossing.point)
+    oracle.uses_adjoint, history = method.normal == "adjoint", list[Iteration]()
+    start = oracle.require_nominal().p
+    oracle.stage("looking for the boundary")
+    oracle.record(history, start)
+    near = guess and _bracket_near(oracle, direction, guess)
+    ray, scans = near or oracle.rays.go_out(direction, slide=False), scans or not near
+    oracle.stage("closing in on the boundary")
+    for _ in range(oracle.scanner.max_restarts):
+        crossing = oracle.rays.first_crossing(ray) if scans else ray.narrow_relative(ray.coarse)
+        oracle.record(history, crossing.require_loss().point)
+        crossing = ray.confirm(oracle.tol * crossing.low)
+        oracle.record(history, crossing.point)
         inside, outside = crossing.inside_run, crossing.outside_run
-        if not scans or not scan_layers(bracket, crossing.low, inside, outside):
+        if not scans or not oracle.scanner.layers(ray, crossing.low, inside, outside):
             break
     else:
         raise too_tangled()
@@ -56,11 +51,8 @@ def first_on_ray(
     return Candidate(inside, outside, normal, tuple(history), is_scanned=scans)
 
 
-def _bracket_near(oracle: Oracle, direction: Array, lead: ray.Guess) -> Bracket | None:
-    """Return the ray's bracket about a lead, unless it recovers far beyond that."""
-    runs = oracle.runs
-    bracket = Bracket(runs, Path.ray(runs.space, direction, slide=False), runs.nominal)
-    s = min(lead.distance, bracket.path.end)
-    rtol = runs.rtol_for(oracle.tol * lead.scale, lead.p)
-    is_enclosed = s > 0 and bracket.enclose(s, lead.spread * s, rtol, ray.LEAD_REACH * s)
-    return bracket if is_enclosed else None
+def _bracket_near(oracle: Oracle, direction: Array, guess: Guess) -> Bracket | None:
+    """Return the ray's bracket about a guess, unless it recovers far beyond that."""
+    ray = oracle.ray(Path.ray(oracle.space, direction, slide=False))
+    s, rtol = min(guess.distance, ray.path.end), oracle.rtol_for(oracle.tol * guess.scale, guess.p)
+    return ray if s > 0 and ray.enclose(s, guess.spread * s, rtol, oracle.rays.reach * s) else None

@@ -13,38 +13,16 @@ import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
-from margins_casadi.boundary.failure import Failure, SearchError, SensitivityFailure, open_verdict
+from margins_casadi.boundary.candidate import Candidate
+from margins_casadi.boundary.failure import Failure, SearchError, SensitivityFailure, no_verdict
 from margins_casadi.boundary.g_value import GValue
+from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.space import unit
-from margins_casadi.methods.candidate import Candidate
 from margins_casadi.numerics.functions import power_of_ten
 from margins_casadi.results import Iteration, Status
 from margins_casadi.verdicts.run import Run
 
 _CURE = "use method='safeguarded'"
-# A step halved this often is a trillionth of the full one, which is rounding error.
-_MOST_HALVINGS = 40
-# The iteration is jammed after this many steps in a row, each halved that often to below tol.
-_JAMMED_STEPS, _JAMMED_HALVINGS = 3, 8
-# At the iteration limit it is jammed too, if each of so many last steps was halved this often.
-_LAST_STEPS, _CRAWLING = 5, 3
-# G is flat if it would change by less than this share as the parameters change by their size.
-_FLAT = 1e-7
-# The SQP ends with G within this share of epsilon, or that share of G(nominal), which is noise.
-_ON_TARGET, _NOISE = 0.1, 1e-9
-# The integrator's error moves the boundary by up to this many rtol, relative to the parameters.
-_RESOLUTION = 300.0
-# The integrator's tolerance is at most this share of tol, and within these bounds.
-_LOOSEST_SHARE, _RTOLS = 1e-3, (1e-11, 1e-6)
-# It is chosen for a G of this share of the present one, or for epsilon.
-_FALL = 1e-2
-# Whatever that error, G may fall to this share of epsilon, or the target could not be reached.
-_BELOW_TARGET = 1 / 3
-# A value is looked for that is lost at these multiples of G / |DG| beyond the answer.
-_BEYOND = (1.5, 4, 16)
-# A step is stopped by the bounds if not even this share of it is within them.
-_SLIVER = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +48,7 @@ class Paper:
 
     def search(self, oracle: Oracle) -> Array:
         """Return the SQP's last iterate, for a method of your own that builds on this one."""
-        return Iterations(oracle, self).closest_point().inside.p.copy()
+        return oracle.submit(self, [Iterations(oracle, self).closest_point()])
 
 
 @dataclass(frozen=True)
@@ -93,26 +71,49 @@ Rule = Callable[[Iterate], tuple[Array, bool]]
 
 
 class Iterations:
-    """The paper's three algorithms for one search. Each is a `Rule` for `backtrack`."""
+    """The paper's three algorithms for one search. Each is a `Rule` for `backtrack`.
+
+    Attributes
+    ----------
+    patience, jammed_halvings, slow_halvings : int
+        The iteration is jammed after `patience` steps in a row that were each halved
+        `jammed_halvings` times, to below tol; or `slow_halvings` times, at the iteration limit.
+    flat : float
+        G is flat if its relative change is below this as the parameters change by their size.
+    target_rtol, noise : float
+        The SQP ends with ``|G - epsilon| <= target_rtol * epsilon + noise * G(nominal)``.
+    amplification : float
+        The integrator's error moves the boundary by this many rtol, relative to the parameters.
+    rtol_ratio, rtol_range : float, tuple of float
+        The integrator's tolerance starts at this multiple of tol, and stays within this range.
+    decrease : float
+        It is then tightened to resolve a G of this fraction of the present one, or epsilon.
+    overshoots : tuple of float
+        A lost value is looked for at these multiples of G / |DG| beyond the answer.
+    """
+
+    patience, jammed_halvings, slow_halvings = 3, 8, 3
+    flat, target_rtol, noise = 1e-7, 0.1, 1e-9
+    amplification, rtol_ratio, decrease = 300.0, 1e-3, 1e-2
+    rtol_range, overshoots = (1e-11, 1e-6), (1.5, 4, 16)
 
     def __init__(self, oracle: Oracle, method: Paper) -> None:
         self.oracle, self.space, self._method = oracle, oracle.space, method
-        self._rtol = self._first_rtol = self._rtol_for(_LOOSEST_SHARE * oracle.tol)
+        self._rtol = self._first_rtol = self._rtol_for(self.rtol_ratio * oracle.tol)
         self.start = self.evaluate(oracle.nominal)
-        oracle.runs.reporter.stage("following G")
+        oracle.stage("following G")
         # G has units, so by default its target is relative, and costs about tol / 2 of the margin.
         self.epsilon = method.epsilon or oracle.tol * self.start.g / 2
 
-    def _rtol_for(self, share: float) -> float:
-        """Return the integrator's tolerance: the user's, or a power of ten up to `share`."""
-        wanted = power_of_ten(np.clip(share, *_RTOLS))
-        return self.oracle.runs.simulator.settings.rtol or wanted
+    def _rtol_for(self, wanted: float) -> float:
+        """Return the integrator's tolerance: the user's, or a power of ten up to `wanted`."""
+        return self.oracle.given_rtol or power_of_ten(np.clip(wanted, *self.rtol_range))
 
     def _tighten(self, here: Iterate) -> None:
         """Make the integrator's error small beside the G that the next iterates will have."""
-        expected = max(self.epsilon, _FALL * here.g)
+        expected = max(self.epsilon, self.decrease * here.g)
         if lever := float(np.abs(here.dg) @ np.abs(here.p)):
-            self._rtol = min(self._rtol, self._rtol_for(expected / (_RESOLUTION * lever)))
+            self._rtol = min(self._rtol, self._rtol_for(expected / (self.amplification * lever)))
 
     def _value(self, p: Array) -> GValue:
         # Only the state's error moves the boundary, so only its tolerance has to tighten.
@@ -128,7 +129,7 @@ class Iterations:
             on_plane = here.p + falling * (self.epsilon - here.g) / (here.dg @ falling)
             target = self.oracle.project(here.dg, on_plane)
             step, distance = self.space.length(target - here.p), self.space.distance(here.p)
-            allowed = _ON_TARGET * self.epsilon + _NOISE * self.start.g
+            allowed = self.target_rtol * self.epsilon + self.noise * self.start.g
             is_on_target = abs(here.g - self.epsilon) <= allowed
             return target, is_on_target and step <= self.oracle.tol * distance
 
@@ -144,14 +145,14 @@ class Iterations:
             return here.p - direction * here.g / slope, here.g <= self.epsilon
 
         end, history = self.backtrack(self.start, newton)
-        if (end.p - self.space.nominal) @ self.space.metric @ direction < 0:
+        if (end.p - self.space.nominal) @ direction < 0:
             cause = "Newton's method walked away, to the boundary behind the nominal value;"
             raise _no_boundary(f"{cause} {_CURE}", end, history)
         return end, history
 
     def corrector(self, last: Iterate, tangent: Array, step: float) -> Rule:
         """Return equation (4): Newton's rule for G = 0 on the line one `step` along `tangent`."""
-        row, across = self.space.metric @ tangent, self.space.quarter_turn(tangent)
+        row, across = self.oracle.norm.gradient(tangent), self.oracle.norm.quarter_turn(tangent)
 
         def correct(here: Iterate) -> tuple[Array, bool]:
             residual = np.array([here.g, (here.p - last.p) @ row - step])
@@ -175,7 +176,7 @@ class Iterations:
                 self._tighten(here)
                 ahead, halvings = self._halve(here, target)
                 stuck = stuck + 1 if self._is_negligible(here.p, ahead.p, halvings) else 0
-                if stuck >= _JAMMED_STEPS:
+                if stuck >= self.patience:
                     raise self._jammed(here, target)
                 here = ahead
         except SensitivityFailure as error:
@@ -189,9 +190,9 @@ class Iterations:
         """Return F_m of equation (2), and the least m for which it recovers."""
         # Newton can land so near the boundary that the integrator's error decides the run.
         # Such a value is not known to recover.
-        error = _RESOLUTION * self._rtol * float(np.abs(here.dg) @ np.abs(here.p))
-        least = min(error, _BELOW_TARGET * self.epsilon)
-        for halvings in range(_MOST_HALVINGS + 1 if self._method.backtrack else 1):
+        error = self.amplification * self._rtol * float(np.abs(here.dg) @ np.abs(here.p))
+        least = min(error, self.epsilon / 3)  # but the target must stay within reach
+        for halvings in range(np.finfo(float).nmant if self._method.backtrack else 1):
             p = here.p + (target - here.p) / 2**halvings if halvings else target
             if not self.recovers(p):
                 continue
@@ -202,12 +203,12 @@ class Iterations:
                 break
         run = self._value(p).run
         if run is not None and not run.lost and not run.recovered:
-            raise open_verdict(run.verdict, "next to the last iterate")
+            raise no_verdict(run, "next to the last iterate")
         raise self._jammed(here, target)
 
     def _is_negligible(self, start: Array, end: Array, halvings: int) -> bool:
         moved = self.space.length(end - start) / (self.space.distance(end) or 1)
-        return halvings >= _JAMMED_HALVINGS and moved < self.oracle.tol
+        return halvings >= self.jammed_halvings and moved < self.oracle.tol
 
     def _apply(
         self, rule: Rule, here: Iterate, halvings: int, history: list[Iteration]
@@ -218,7 +219,7 @@ class Iterations:
             target, done = rule(here)
             residual = self.space.length(target - here.p) / (self.space.distance(here.p) or np.nan)
         finally:
-            self.oracle.runs.record(history, here.p, g=here.g, halvings=halvings, residual=residual)
+            self.oracle.record(history, here.p, G=here.g, halvings=halvings, residual=residual)
         return target, done
 
     def recovers(self, p: Array) -> bool:
@@ -233,17 +234,16 @@ class Iterations:
 
     def steepest(self, here: Iterate) -> Array:
         """Return the direction, of length 1, in which G falls fastest."""
-        self._require_slope(here, self.space.slope(here.dg))
-        return -self.space.unwhiten(self.space.whiten_normal(here.dg))
+        norm = self.oracle.norm
+        self._require_slope(here, float(norm.dual(here.dg)))
+        return -norm.unwhiten(norm.whiten_normal(here.dg))
 
     def with_evidence(self, end: Iterate, history: History, onward: Array) -> Candidate:
         """Add to the last iterate a lost value, about G / |DG| beyond it."""
-        runs, reach = self.oracle.runs, abs(end.g / (end.dg @ onward))
-        for factor in _BEYOND:
-            run = runs.run(
-                self.space.clip(end.p + factor * reach * onward), self._rtol, checked=True
-            )
-            if run.lost:
+        reach = abs(end.g / (end.dg @ onward))
+        for factor in self.overshoots:
+            p = self.space.clip(end.p + factor * reach * onward)
+            if (run := self.oracle.run(p, self._rtol, checked=True)).lost:
                 return Candidate(end.run, run, unit(-end.dg), history)
         raise _no_boundary(
             f"G fell to {end.g:.3g} at distance {self.space.distance(end.p):.6g}, but no value "
@@ -255,7 +255,7 @@ class Iterations:
     def _require_slope(self, here: Iterate, slope: float) -> None:
         """Fail if G is flat, given its slope per unit of distance."""
         size = self.space.length(here.p) + self.space.distance(here.p)
-        if slope == 0 or 0 < abs(slope) * size < _FLAT * here.g:
+        if slope == 0 or 0 < abs(slope) * size < self.flat * here.g:
             raise Failure(
                 Status.NO_STEP,
                 f"DG = 0 at distance {self.space.distance(here.p):.6g}, so the paper's iteration "
@@ -263,7 +263,7 @@ class Iterations:
             )
 
     def _jammed(self, here: Iterate, target: Array) -> Failure:
-        is_free = self.space.contains(here.p + _SLIVER * (target - here.p))
+        is_free = self.space.contains(here.p + (target - here.p) / 2**self.jammed_halvings)
         why = "are halved to nothing" if self._method.backtrack else "may not be halved"
         return Failure(
             Status.JAMMED,
@@ -273,12 +273,12 @@ class Iterations:
         )
 
     def _out_of_iterations(self, history: list[Iteration]) -> Failure:
-        last, recent = history[-1], history[-_LAST_STEPS:]
+        last, recent = history[-1], history[1:][-self.patience :]
         cause = (
             f"the iteration limit ({self.oracle.max_iterations}) was reached at distance "
             f"{last.distance:.6g}, with G = {last.G:.3g}"
         )
-        if len(history) > _LAST_STEPS and all(entry.halvings >= _CRAWLING for entry in recent):
+        if sum(entry.halvings >= self.slow_halvings for entry in recent) == self.patience:
             message = f"{cause}: the steps are jammed against the boundary; {_CURE}"
             return Failure(Status.JAMMED, message)
         return Failure(Status.ITERATION_LIMIT, f"{cause}: raise max_iterations")

@@ -15,45 +15,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
 
 from margins_casadi import _checks as check
 from margins_casadi._checks import Array
-from margins_casadi.boundary.bracket import Crossing
-from margins_casadi.boundary.evaluator import TIGHTER, TIGHTEST_RTOL
+from margins_casadi.boundary.bracket import Bracket, Crossing
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.failure import Failure
-from margins_casadi.boundary.fitted_normal import is_contradicted
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import Guess
-from margins_casadi.methods.candidate import Candidate, confirmed
-from margins_casadi.methods.corner import Corner, is_corner
+from margins_casadi.methods.corner import Corner
 from margins_casadi.methods.multistart import MultiStart
 from margins_casadi.methods.options import as_starts, directions_in
-from margins_casadi.methods.poll import poll
-from margins_casadi.methods.rehearsal import rehearsals_for
-from margins_casadi.methods.sqp import TangentPlane, bfgs_update, crossing_through, retract
+from margins_casadi.methods.poll import Poll
+from margins_casadi.methods.sqp import Curvature, TangentPlane
 from margins_casadi.results import Iteration, Status
-
-# A refused step is cut to a third, so after this many it is far below any tol.
-_MOST_HALVINGS = 12
-# One refused step is common. After this many, noise or a misplaced iterate is suspected.
-_SUSPECT = 2
-# A step is given up after this many rays that end in a run with no verdict.
-_MOST_BLOCKED = 3
-# The SQP is stuck after this many steps that neither gain nor cut the angle to that share.
-_MOST_IDLE, _TURNED = 4, 0.7
-# Where the brackets cannot tell which iterate is nearer, a trial may have this many times the
-# angle, which is noise; or it wins by having that share of the width.
-_NOISY_ANGLE, _SHARPER = 1.5, 0.5
-# The slope between brackets wider than this tells nothing of a normal.
-_WIDEST_TESTED = 1e-3
-# A run tighter than this leaves no room for a check of it, and for a bracket after that.
-_TIGHTEST_CHECKED = 10 * TIGHTER * TIGHTEST_RTOL
-# The last angle is at most this many tol, where normals are exact, and that many times its root.
-_ANGLE_TOLS, _ANGLE_ROOTS = 3, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,57 +76,69 @@ class Safeguarded:
 
     def search(self, oracle: Oracle) -> Array:
         """Return the nearest closest point, for a method of your own that builds on this one."""
-        return closest_points(oracle, self)[0].inside.p.copy()
+        return oracle.submit(self, closest_points(oracle, self))
 
 
 def closest_points(
-    oracle: Oracle, method: Safeguarded, jobs: int = 1, leads: Sequence[Guess] = ()
+    oracle: Oracle, method: Safeguarded, guesses: Sequence[Guess] = ()
 ) -> list[Candidate]:
     """Run the SQP from each start that is worth it; return the closest points, nearest first."""
-    oracle.trusts_sensitivities = method.normal == "adjoint"
-    given, descend = directions_in(oracle.space, method.starts), partial(_descend, oracle, method)
-    with rehearsals_for(oracle, 1 if given == 1 else jobs) as rehearsals:
-        starts = MultiStart(oracle, given, descend, rehearsals, scan=method.scan, leads=leads)
-        starts.run()  # the last of them come from the scan of the answer's ray (6)
+
+    def descend(starts: MultiStart, plane: TangentPlane) -> None:
+        sqp = LocalSQP(oracle, plane, method)
+        try:
+            if sqp.run(abandon=starts.should_abandon):
+                found = sqp.plane.confirmed(oracle, sqp.history)  # (5)
+                found = replace(found, is_polled=method.poll, is_scanned=method.scan)
+                starts.findings.add_minimum(sqp.plane, found)
+            if not starts.has_postponed(sqp.plane):
+                starts.findings.add_descent(sqp.full_steps)
+        except Failure as failure:
+            failure.history = failure.history or tuple(sqp.history)
+            starts.findings.add_dead_end(sqp.plane, failure)
+
+    oracle.uses_adjoint = method.normal == "adjoint"
+    starts = MultiStart(oracle, directions_in(oracle.space, method.starts), descend, guesses)
+    starts.run(scan=method.scan)  # the last of them come from the scan of the answer's ray (6)
     return starts.findings.nearest()
 
 
-def _descend(oracle: Oracle, method: Safeguarded, starts: MultiStart, plane: TangentPlane) -> None:
-    sqp = LocalSQP(oracle, plane, method)
-    try:
-        if sqp.run(abandon=starts.should_abandon):
-            found = confirmed(oracle, sqp.plane, sqp.history)  # (5)
-            found = replace(found, is_polled=method.poll, is_scanned=method.scan)
-            starts.findings.add_minimum(sqp.plane, found)
-        if not starts.has_postponed(sqp.plane):
-            starts.findings.add_trail(sqp.trail)
-    except Failure as failure:
-        failure.history = failure.history or tuple(sqp.history)
-        starts.findings.add_dead_end(sqp.plane, failure)
-
-
 class LocalSQP:
-    """The SQP from one start. Its iterate, `plane`, is always a bracket of the boundary (1)."""
+    """A trust-region SQP from one start. Its iterate, `plane`, always brackets the boundary (1).
 
+    Attributes
+    ----------
+    full_steps : list of TangentPlane
+        The iterates whose first trial step was accepted.
+    patience : int
+        After so many trials that fail in one way, or steps that gain nothing, the strategy changes.
+    angle_noise : float
+        The factor by which the angle between the normal and the ray may change by noise.
+    angle_tolerance : float
+        The final angle is at most this multiple of sqrt(tol). Its square is the margin's error.
+    reach : float
+        The boundary on a trial's ray is expected within this factor of the iterate's distance.
+    max_tested_width : float
+        The slope between brackets wider than this tells nothing of a normal.
+    """
+
+    patience, angle_noise, angle_tolerance, reach, max_tested_width = 3, 1.5, 0.3, 1.5, 1e-3
     plane: TangentPlane
-    # The whitened Hessian of the Lagrangian, and the longest step relative to the distance.
-    _hessian: Array
+    # The trust radius relative to the distance, and the trials that were no nearer.
     _radius: float
     _refused: list[TangentPlane]
 
     def __init__(self, oracle: Oracle, start: TangentPlane, method: Safeguarded) -> None:
         self.oracle, self.space, self.method = oracle, oracle.space, method
-        self.history: list[Iteration] = []
-        # The planes whose first step was taken.
-        self.trail: list[TangentPlane] = []
-        self._finest, self._trials = oracle.tol / 3, 0
+        self.history, self.full_steps = list[Iteration](), list[TangentPlane]()
+        self._trials = 0
         # Rays of recent steps that ended in a run with no verdict.
         self._blocked: list[Crossing] = []
         self._restart(start)
         self._record()
 
     def run(self, abandon: Callable[[TangentPlane, int], bool]) -> bool:
-        """Iterate to a closest point; or return False once ``abandon(plane, trials)`` is true."""
+        """Iterate to a closest point; or return False once ``abandon(plane)`` is true."""
         while True:
             if self._is_stationary:
                 if not self._poll():  # (4)
@@ -161,127 +152,131 @@ class LocalSQP:
     def _step(self) -> None:
         """Go along the tangent plane and back to the boundary, shorter until that gains (3)."""
         oracle, space, plane = self.oracle, self.space, self.plane
-        for halvings in range(_MOST_HALVINGS):
+        for trials in count(1):
             self._trials += 1
-            hessian = space.cholesky.T @ self._hessian @ space.cholesky
-            step = oracle.project(plane.normal, plane.p, hessian) - plane.p  # the QP
+            step = oracle.project(plane.normal, plane.p, self._curvature.hessian) - plane.p
             length = space.length(step) / plane.distance
             if length > self._radius:
                 step, length = step * self._radius / length, self._radius
-            crossing = retract(oracle, plane, step, self._hessian, self._finest)
-            if crossing is not None and crossing.is_lost:
+            if (crossing := self._retract(step)) and crossing.is_lost:
                 trial = TangentPlane.at(oracle, crossing)  # one adjoint solve (2)
                 if self.method.curvature:
-                    self._hessian = bfgs_update(space, self._hessian, plane, trial)
-                if _improves(trial, plane):
-                    self._accept(trial, halvings, length)
+                    self._curvature.update(plane, trial)
+                if self._improves(trial):
+                    self._accept(trial, trials - 1, length)
                     return
                 self._refused.append(trial)
-            elif crossing is not None:
+            elif crossing:
                 self._blocked.append(crossing)
             self._radius = length / 3
-            is_suspect = halvings + 1 == _SUSPECT and plane.width <= _WIDEST_TESTED
+            # One refusal is common. A second may be due to a misplaced iterate.
+            is_suspect = trials == 2 and plane.width <= self.max_tested_width
             if is_suspect and self._replace_if_misplaced(plane.width):
                 return
-            if len(self._blocked) > _MOST_BLOCKED:
+            if len(self._blocked) > self.patience:
                 raise self._jammed()
-            if is_corner(space, plane, self._refused):
+            if len(self._refused) >= self.patience and Corner.lies(space, plane, self._refused[-1]):
                 break
-            if halvings >= _SUSPECT and self._is_within_tol:
+            if trials >= self.patience and self._is_within_tol:
                 self._has_ended = True
                 return
+            if trials >= self.patience and self._radius < oracle.resolution:
+                break
         self._settle_corner(self._refused)
 
-    def _restart(self, plane: TangentPlane, hessian: Array | None = None) -> None:
+    def _retract(self, step: Array) -> Crossing | None:
+        """Find the boundary on the ray through a step's end, unless that recovers well past it."""
+        space, plane, target = self.space, self.plane, self.plane.p + step
+        # The gain falls with the square of the step, and the bracket must resolve it.
+        gain = space.length(step) / plane.distance * plane.stationarity / 2
+        width = plane.gain_fraction * min(gain, plane.stationarity**2)
+        width = float(np.clip(width, self.oracle.resolution, Bracket.coarse / 2))
+        moved = space.norm.whiten(step)
+        bending = float(moved @ (self._curvature.whitened @ moved - moved))
+        squared = max(space.distance(target) ** 2 + bending, (plane.distance / 3) ** 2)
+        guess = Guess(target, squared**0.5, plane.distance, max(gain / 3, plane.width / 2))
+        return self.oracle.rays.crossing_near(guess, width, self.reach)
+
+    def _improves(self, trial: TangentPlane) -> bool:
+        plane = self.plane
+        if abs(trial.distance / plane.distance - 1) > (plane.width + trial.width) / 2:
+            return trial.distance < plane.distance
+        # The brackets cannot tell which is nearer, but the normals can.
+        is_as_stationary = trial.stationarity < self.angle_noise * plane.stationarity
+        return is_as_stationary or trial.width < plane.width / 2
+
+    def _restart(self, plane: TangentPlane, curvature: Curvature | None = None) -> None:
         """Go on from a plane, and forget what the steps so far have shown."""
         self.plane, self._nearest = plane, plane.distance
-        self._hessian = np.eye(self.space.m) if hessian is None else hessian
+        self._curvature = curvature or Curvature(self.space)
         self._radius, self._idle, self._refused = 1.0, 0, []
-        self._has_ended = self._is_at_corner = False
+        self._has_ended = False
 
     def _accept(self, trial: TangentPlane, halvings: int, length: float) -> None:
         last, self.plane = self.plane, trial
-        self.trail += [] if halvings else [last]
+        self.full_steps += [] if halvings else [last]
         self._refused, self._blocked = self._refused[-2:], self._blocked[-1:]
         self._radius = min(1.0, max(self._radius, 3 * length))
         self._record(halvings)
-        gain_needed = self._finest + trial.width / 4
-        has_gained = trial.distance < (1 - gain_needed) * self._nearest
-        has_turned = trial.stationarity < _TURNED * last.stationarity
+        has_gained = trial.distance < (1 - self.oracle.resolution - trial.width / 4) * self._nearest
+        has_turned = self.angle_noise * trial.stationarity < last.stationarity
         self._nearest = min(self._nearest, trial.distance)
         self._idle = 0 if has_gained or has_turned else self._idle + 1
-        if self._idle >= _MOST_IDLE and self._is_within_tol:
+        if self._idle > self.patience and self._is_within_tol:
             self._has_ended = True
-        elif self._idle >= _MOST_IDLE:
+        elif self._idle > self.patience:
             self._settle_corner([last, *self._refused])
 
     @property
     def _is_stationary(self) -> bool:
-        """Whether to stop. The margin's error is the angle's square, and the point's the angle."""
+        """Whether to stop. The point's error is the angle, which exact normals bring near tol."""
         tol = self.oracle.tol
-        angle = _ANGLE_ROOTS * tol**0.5
-        if self.oracle.trusts_sensitivities:
-            angle = min(angle, _ANGLE_TOLS * tol)
-        return self._has_ended or (self.plane.stationarity <= angle and self._is_narrow)
+        angle = min(self.angle_tolerance * tol**0.5, 3 * tol if self.oracle.uses_adjoint else 1)
+        return self._has_ended or (self.plane.stationarity <= angle and self._is_within_tol)
 
     @property
     def _is_within_tol(self) -> bool:
-        """Whether the margin is within tol, although noise keeps the angle from its target."""
-        return self.plane.stationarity**2 <= self.oracle.tol and self._is_narrow
-
-    @property
-    def _is_narrow(self) -> bool:
-        return self.plane.width + self._finest <= self.oracle.tol
+        """Whether the margin is within tol, even if noise keeps the angle from its target."""
+        error = max(self.plane.stationarity**2, self.plane.width + self.oracle.resolution)
+        return error <= self.oracle.tol
 
     def _poll(self) -> bool:
         """Look beside the iterate; if the boundary is nearer there, say so and go on from it."""
         plane, free = self.plane, self.space.is_free(self.plane.projection)
         if not self.method.poll:
             return False
-        if (nearer := poll(self.oracle, plane.p, plane.normal, free, self._hessian)) is None:
+        nearer = Poll(self.oracle).nearer(plane.p, plane.normal, free, self._curvature.whitened)
+        if nearer is None:
             return False
-        self._check_normal(nearer.point - plane.p)
+        self._rejects_normal(nearer.point - plane.p)
         self._restart(TangentPlane.at(self.oracle, nearer))
         self._record()
         self._require_iterations()
         return True
 
-    def _check_normal(self, towards: Array) -> bool:
-        """Test the normal in one direction; if it fails, say so and use crossings from now on."""
-        oracle, plane = self.oracle, self.plane
-        if not oracle.trusts_sensitivities or plane.width > _WIDEST_TESTED or self._is_at_corner:
-            return False
-        if not is_contradicted(oracle.runs, plane.crossing, plane.normal, towards):
-            return False
-        oracle.trusts_sensitivities = False
-        oracle.notes.append(
-            "the sensitivities gave a wrong normal, as they do across a hidden switch, so normals "
-            "were fitted to nearby crossings"
-        )
-        return True
+    def _rejects_normal(self, towards: Array) -> bool:
+        plane = self.plane
+        can_test = plane.width <= self.max_tested_width and not plane.corner
+        return can_test and self.oracle.rejects_normal(plane.crossing, plane.normal, towards)
 
     def _replace_if_misplaced(self, width: float) -> bool:
         """Find an iterate again that a loose run put too near, since no step could beat it."""
-        runs, plane, outside = self.oracle.runs, self.plane, self.plane.crossing.outside_run
-        if outside.rtol < _TIGHTEST_CHECKED:
+        plane, outside = self.plane, self.plane.crossing.outside_run
+        if not self.oracle.is_false_loss(outside):
             return False
-        if not runs.run(outside.p, outside.rtol / TIGHTER).recovered:
-            return False
-        runs.amplification *= TIGHTER
         guess = Guess(plane.p, plane.distance, plane.distance, plane.width)
-        crossing = crossing_through(self.oracle, guess, width)
+        crossing = self.oracle.rays.crossing_near(guess, width, self.reach)
         if crossing is None or not crossing.is_lost or crossing.outside_run.rtol >= outside.rtol:
             return False
-        self._restart(TangentPlane.at(self.oracle, crossing), self._hessian)
+        self._restart(TangentPlane.at(self.oracle, crossing), self._curvature)
         self._record()
         return True
 
     def _settle_corner(self, others: list[TangentPlane]) -> None:
         """Go on where the SQP cannot, unless a wrong normal or a loose run has stopped it."""
-        if self._replace_if_misplaced(self._finest):
+        if self._replace_if_misplaced(self.oracle.resolution):
             return
-        may_jump = self.oracle.runs.simulator.model.may_jump
-        if may_jump and self._check_normal(self.plane.projection - self.plane.p):
+        if self.oracle.may_jump and self._rejects_normal(self.plane.projection - self.plane.p):
             self._restart(TangentPlane.at(self.oracle, self.plane.crossing))
             return
         if not self.method.corners:
@@ -294,17 +289,17 @@ class LocalSQP:
 
         corner = Corner(self.oracle, self.plane, others)
         ending = corner.settle(improved)
-        if ending == "tip":
-            self.plane, self._has_ended, self._is_at_corner = corner.best, True, True
+        if ending == "vertex":
+            self.plane, self._has_ended = corner.best, True
         elif ending == "left":
             self._restart(self.plane)
-        elif not self._replace_if_misplaced(self._finest):
+        elif not self._replace_if_misplaced(self.oracle.resolution):
             self._blocked += [corner.blocked] if corner.blocked else []
             raise self._jammed()
 
     def _record(self, halvings: int = 0) -> None:
         point, angle = self.plane.crossing.point, self.plane.stationarity
-        self.oracle.runs.record(self.history, point, halvings=halvings, residual=angle)
+        self.oracle.record(self.history, point, halvings=halvings, residual=angle)
 
     def _require_iterations(self) -> None:
         if len(self.history) > self.oracle.max_iterations:
@@ -325,12 +320,3 @@ class LocalSQP:
             "the margin is at most that; raise tol",
             point=self.plane.crossing.point,
         )
-
-
-def _improves(trial: TangentPlane, plane: TangentPlane) -> bool:
-    blur = (plane.width + trial.width) / 2 * plane.distance
-    if abs(trial.distance - plane.distance) > blur:
-        return trial.distance < plane.distance
-    # The brackets cannot tell which is nearer, but the normals can.
-    is_as_stationary = trial.stationarity < _NOISY_ANGLE * plane.stationarity
-    return is_as_stationary or trial.width < _SHARPER * plane.width

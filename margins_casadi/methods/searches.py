@@ -5,28 +5,26 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from margins_casadi import _checks as check
 from margins_casadi.boundary.budget import Limits
+from margins_casadi.boundary.candidate import Candidate
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.progress import Progress
 from margins_casadi.boundary.qp import QPBackend
 from margins_casadi.integrator import Integrator, settings_of
-from margins_casadi.methods import backends, choice, confirmation, paper, safeguarded, trace
+from margins_casadi.methods import backends, choice, confirmation, paper
 from margins_casadi.methods.call import Call
-from margins_casadi.methods.candidate import Candidate
 from margins_casadi.methods.choice import Method
 from margins_casadi.methods.on_ray import first_on_ray
-from margins_casadi.methods.options import directions_in
 from margins_casadi.methods.paper import Paper
-from margins_casadi.methods.safeguarded import Safeguarded
+from margins_casadi.methods.safeguarded import Safeguarded, closest_points
+from margins_casadi.methods.trace import Mark, Tracer
 from margins_casadi.problem import Problem
 from margins_casadi.results import Curve, Result
 from margins_casadi.slicing import patterns_in
-
-# Only in the plane is the boundary a curve.
-_TRACED_PARAMETERS = 2
 
 
 def safety_margin(
@@ -85,9 +83,7 @@ def safety_margin(
         and another number takes that many of the default directions. Each direction of your
         own is a vector or a parameter's name, such as ``"-p1"``.
     jobs : int, default 1
-        The number of worker processes for the safeguarded method's starts; -1 is one for each
-        core. The answer and the counts are the same for any number. Workers take a few seconds
-        to start, so this pays in searches that take longer.
+        At least 1, or -1 for one on each core. It has no effect on a single search at present.
     max_iterations : int, default 100
         The most iterations from one start.
     max_simulations : int, optional
@@ -115,24 +111,12 @@ def safety_margin(
         If an argument is malformed.
     """
     limits = Limits.checked(tol, max_iterations, max_simulations, time_limit)
-    chosen, jobs = choice.chosen(method, epsilon, starts), check.jobs(jobs)
+    chosen, _ = choice.chosen(method, epsilon, starts), check.jobs(jobs)
     call = Call(problem, vary, metric, limits, integrator, progress)
     call.use_method(method, chosen, epsilon)
     call.use_backend(qp, qp_options)
-    given = chosen.starts if type(chosen) is Safeguarded else starts
-    call.settings["starts"] = directions_in(call.space, given)
-
-    def search(oracle: Oracle) -> list[Candidate]:
-        if type(chosen) is Safeguarded:
-            found = safeguarded.closest_points(oracle, chosen, jobs)
-        elif type(chosen) is Paper:
-            found = [paper.Iterations(oracle, chosen).closest_point()]
-        else:
-            found = [confirmation.candidate_of(oracle, chosen)]
-        confirmation.require_closest(oracle, found[0])
-        return found
-
-    return call.result(search, error_on_fail)
+    call.use_starts(chosen, starts)
+    return call.result(partial(confirmation.checked_search, method=chosen), error_on_fail)
 
 
 def boundary_point(
@@ -255,7 +239,7 @@ def trace_boundary(
     call = Call(problem, vary, metric, limits, integrator, progress)
     call.use_method(method, chosen, epsilon)
     space, settings = call.space, call.settings
-    if space.m != _TRACED_PARAMETERS:
+    if space.m != 2:
         have = "the problem has" if vary is None else "vary matches"
         raise ValueError(
             f"a trace needs exactly 2 parameters, but {have} {space.m}: choose two with vary="
@@ -264,24 +248,22 @@ def trace_boundary(
     settings |= {"direction": way, "max_points": check.count("max_points", max_points)}
     settings["step"] = None if step is None else check.positive("step", step)
 
-    def step_from(point: check.Array) -> float:
-        settings["step"] = settings["step"] or trace.default_step(space, point)
-        return float(settings["step"])
-
     def search(oracle: Oracle) -> Curve:
         if isinstance(chosen, Paper):
             iterations = paper.Iterations(oracle, chosen)
             first = iterations.steepest(iterations.start) if way is None else way
             end, history = iterations.on_ray(first)
-            walk = trace.paper_walk(iterations, end, step_from(end.p))
-            return trace.trace(oracle, trace.Mark(end.p, None, history), walk, max_points)
-        if way is None:
-            local = replace(chosen, starts=chosen.starts or 1)
-            start = safeguarded.closest_points(oracle, local)[0]
+            tracer = Tracer(oracle, Mark(end.p, None, history), settings["step"])
+            walk = partial(tracer.on_tangents, iterations, end)
         else:
-            start = first_on_ray(oracle, way, chosen)
-        walk = trace.safeguarded_walk(oracle, start, step_from(start.inside.p))
-        return trace.trace(oracle, trace.Mark(start.inside.p, start.outside.p), walk, max_points)
+            if way is None:
+                start = closest_points(oracle, replace(chosen, starts=chosen.starts or 1))[0]
+            else:
+                start = first_on_ray(oracle, way, chosen)
+            tracer = Tracer(oracle, Mark(start.inside.p, start.outside.p), settings["step"])
+            walk = partial(tracer.on_circles, start)
+        settings["step"] = tracer.step
+        return tracer.curve(walk, max_points)
 
     return call.curve(search, error_on_fail)
 

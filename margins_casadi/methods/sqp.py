@@ -1,42 +1,44 @@
-"""The parts of one SQP step: the tangent plane, the way back to the boundary, and BFGS."""
+"""The local model of the boundary: its tangent plane, and a BFGS estimate of its curvature."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.boundary import ray
 from margins_casadi.boundary.bracket import Crossing
+from margins_casadi.boundary.candidate import Candidate, Face
+from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.oracle import Oracle
-from margins_casadi.boundary.space import Space, unit
-
-# A bracket this wide, relative to its distance, is good enough for a first step.
-WIDEST = 5e-3
-# A ray is followed from this share of the present distance to this multiple of it.
-_NEAREST, _FURTHEST = 0.3, 1.5
-# A step shorter than this many bracket widths shows only their noise.
-_LEAST_STEP = 3.0
-# Normals with a smaller cosine than this belong to different faces.
-_SAME_FACE = 0.5
-# Powell's value: the curvature along a step may fall to this share of what was expected.
-_DAMPING = 0.2
-# The estimate's eigenvalues stay within this factor of the metric's, so that each QP is well posed.
-_MOST_CURVATURE = 1e3
-# A bracket resolves this share of the gain that its step expects.
-RESOLVED = 0.1
+from margins_casadi.boundary.space import Space
+from margins_casadi.results import Iteration
 
 
 @dataclass(frozen=True)
 class TangentPlane:
     """The boundary, linearised at a crossing.
 
-    `p` is the crossing's middle and `width` its relative width. `projection` is the closest point
-    of the plane, and `stationarity` the relative distance from `p` to that: the angle between the
-    normal and the ray, which is zero at a closest point. The plane at the tip of a `corner` is the
-    mean of those of its faces.
+    Attributes
+    ----------
+    p, distance, width : ndarray, float, float
+        The crossing's middle, the distance to that, and its width relative to the distance.
+    projection : ndarray
+        The plane's closest point.
+    stationarity : float
+        The relative distance from `p` to the projection. It is the angle between the normal and
+        the ray, which is zero at a closest point.
+    corner : tuple of Face
+        At a corner, the faces whose mean this plane is.
+    face_turn : float
+        Unit normals that differ by more than this belong to different faces.
+    gain_fraction : float
+        The bracket of a trial resolves this fraction of the decrease that the step predicts.
     """
+
+    face_turn: ClassVar[float] = 0.8
+    gain_fraction: ClassVar[float] = 0.1
 
     crossing: Crossing
     p: Array
@@ -45,7 +47,7 @@ class TangentPlane:
     normal: Array
     projection: Array
     stationarity: float
-    corner: tuple[TangentPlane, ...] = ()
+    corner: tuple[Face, ...] = ()
 
     @staticmethod
     def at(oracle: Oracle, crossing: Crossing, normal: Array | None = None) -> TangentPlane:
@@ -60,69 +62,70 @@ class TangentPlane:
             crossing.without_motion(), p, distance, width, normal, projection, stationarity
         )
 
+    def turn(self, space: Space, normal: Array) -> float:
+        """Return how far another normal is from this one, both whitened: their angle, if small."""
+        one, other = map(space.norm.whiten_normal, (self.normal, normal))
+        return float(np.linalg.norm(one - other))
 
-def retract(
-    oracle: Oracle, plane: TangentPlane, step: Array, hessian: Array, finest: float
-) -> Crossing | None:
-    """Find the boundary on the ray through the end of a step along a plane.
+    def confirmed(self, oracle: Oracle, history: list[Iteration]) -> Candidate:
+        """Confirm the crossing's two sides at a far tighter tolerance, and record that."""
+        it = self.crossing
+        bracket = oracle.bracket(it.path, {it.low: it.inside_run, it.high: it.outside_run})
+        sides = bracket.confirm(oracle.tol * it.distance * (1 - oracle.tol))
+        oracle.record(history, sides.point, residual=self.stationarity)
+        inside, outside = sides.inside_run, sides.outside_run
+        return Candidate(inside, outside, self.normal, tuple(history), corner=self.corner)
 
-    `hessian` is whitened. The bracket is as narrow as the step's gain needs, down to `finest`.
-    None means that the ray recovers well past the plane.
+
+class Curvature:
+    """The Hessian of the Lagrangian of half the squared distance, in whitened coordinates.
+
+    Attributes
+    ----------
+    min_step : float
+        A step shorter than this many bracket widths shows only their noise.
+    max_eigenvalue : float
+        The eigenvalues stay between this and its reciprocal, so that each QP is well posed.
+    damping : float
+        The curvature along a step may fall to this fraction of its estimate (Powell, 1978).
     """
-    space, target = oracle.space, plane.p + step
-    # The gain falls with the square of the step, and the bracket must resolve it.
-    gain = space.length(step) / plane.distance * plane.stationarity / 2
-    width = float(np.clip(RESOLVED * min(gain, plane.stationarity**2), finest, WIDEST))
-    moved = space.whiten(step)
-    bending = float(moved @ (hessian @ moved - moved))
-    expected = max(space.distance(target) ** 2 + bending, 0.0) ** 0.5
-    guess = ray.Guess(
-        target,
-        max(expected, _NEAREST * plane.distance),
-        plane.distance,
-        spread=max(gain / 3, plane.width / 2),
-    )
-    return crossing_through(oracle, guess, width)
 
+    min_step, max_eigenvalue, damping = 3.0, 1e3, 0.2
 
-def crossing_through(oracle: Oracle, guess: ray.Guess, width: float) -> Crossing | None:
-    """Find the boundary on the ray through a guess, unless that recovers well past it."""
-    if np.array_equal(guess.p, oracle.nominal):
-        return None
-    path = ray.towards(oracle.space, guess.p)
-    return ray.crossing_near(oracle.runs, path, guess, width, furthest=_FURTHEST * guess.scale)
+    def __init__(self, space: Space) -> None:
+        self._space, self.whitened = space, np.eye(space.m)
 
+    @property
+    def hessian(self) -> Array:
+        """The Hessian in the parameters' own units."""
+        norm = self._space.norm
+        return norm.unwhiten_gradient(norm.unwhiten_gradient(self.whitened).T)
 
-def bfgs_update(space: Space, hessian: Array, old: TangentPlane, new: TangentPlane) -> Array:
-    """Return the whitened Hessian of the Lagrangian, updated along the boundary only."""
-    before, after = space.whiten_normal(old.normal), space.whiten_normal(new.normal)
-    step, mean = space.whitened(new.p) - space.whitened(old.p), unit(before + after)
-    step -= mean * (mean @ step)
-    noise = _LEAST_STEP * max(old.width, new.width) * new.distance
-    if np.linalg.norm(step) < noise or before @ after < _SAME_FACE:
-        return hessian
-    # The multiplier comes from the parameters that are not held by a bound.
-    free = space.is_free(new.projection)
-    row = (space.cholesky.T @ after)[free]
-    pull = (space.metric @ (new.projection - space.nominal))[free]
-    multiplier = (row @ pull) / (row @ row or 1)
-
-    values, vectors = np.linalg.eigh(
-        damped_bfgs(hessian, step, step - multiplier * (after - before))
-    )
-    return np.asarray((vectors * np.clip(values, 1 / _MOST_CURVATURE, _MOST_CURVATURE)) @ vectors.T)
+    def update(self, old: TangentPlane, new: TangentPlane) -> None:
+        """Make a BFGS update with the tangential part of the step between two planes."""
+        space, norm = self._space, self._space.norm
+        before, after = norm.whiten_normal(old.normal), norm.whiten_normal(new.normal)
+        step, mean = norm.whiten(new.p - old.p), unit(before + after)
+        step -= mean * (mean @ step)
+        noise = self.min_step * max(old.width, new.width) * new.distance
+        if np.linalg.norm(step) < noise or old.turn(space, new.normal) > old.face_turn:
+            return
+        # The multiplier comes from the parameters that are not held by a bound.
+        free, offset = space.is_free(new.projection), new.projection - space.nominal
+        row, slope = norm.unwhiten_gradient(after)[free], norm.gradient(offset)[free]
+        multiplier = norm.length(offset) * (row @ slope) / (row @ row or 1)
+        updated = damped_bfgs(self.whitened, step, step - multiplier * (after - before))
+        values, vectors = np.linalg.eigh(updated)
+        values = np.clip(values, 1 / self.max_eigenvalue, self.max_eigenvalue)
+        self.whitened = (vectors * values) @ vectors.T
 
 
 def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """Return a Hessian that has learnt the gradient's `change` over a step.
-
-    A boundary may curve either way, so the update is damped to stay positive definite
-    (Powell, 1978).
-    """
+    """Return the BFGS update for a gradient's `change` over a step, damped to stay definite."""
     predicted = hessian @ step
     seen, expected = step @ change, step @ predicted
-    if seen < _DAMPING * expected:
-        blend = (1 - _DAMPING) * expected / (expected - seen)
+    if seen < Curvature.damping * expected:
+        blend = (1 - Curvature.damping) * expected / (expected - seen)
         change = blend * change + (1 - blend) * predicted
     updated = hessian + np.outer(change, change) / (step @ change)
     return np.asarray(updated - np.outer(predicted, predicted) / expected)
