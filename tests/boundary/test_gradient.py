@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from design_systems import GRADIENT, POWERS, machine, region
+from scipy.optimize import approx_fprime
 from systems import planar, scalar, smib_as_dae
 
 import margins_casadi as mc
@@ -46,6 +47,16 @@ def corner():
     )
 
 
+def to_the_line(nominal):
+    """The margin of `fold` and `hopf`, which are lost where p1 < p2 p3."""
+    return (nominal[0] - nominal[1] * nominal[2]) / np.hypot(1, nominal[2])
+
+
+def to_the_corner(nominal):
+    vertex = np.linalg.solve([[1, 2], [1, -1]], [1 + nominal[2], 1 + 3 * nominal[2] ** 2])
+    return np.linalg.norm(vertex - nominal[:2])
+
+
 def bounded():
     return machine(bounds=([1.86, 0, 0], [3, 3, 3]))
 
@@ -60,33 +71,50 @@ def test_the_reference():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
+    ("build", "kind", "margin"),
+    [(fold, "fold", to_the_line), (hopf, "unstable", to_the_line), (corner, None, to_the_corner)],
+)
+def test_each_mechanism_against_a_closed_form(build, kind, margin):
+    problem = build()
+    result = mc.safety_margin(problem, vary=POWERS, starts=1)
+    assert kind in (None, result.mechanism.kind)
+    assert result.gradient == pytest.approx(approx_fprime(problem.nominal, margin), abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
     ("build", "kind", "options"),
     [
-        (machine, "saddle", {"metric": [[2, 0.7], [0.7, 1]]}),
-        (bounded, "saddle", {"metric": [[2, 0.7], [0.7, 1]]}),
+        (machine, "saddle", {"metric": [[2, 0.7], [0.7, 1]], "starts": 1}),
+        (bounded, "saddle", {"metric": [[2, 0.7], [0.7, 1]], "starts": 1}),
         (machine, "saddle", {"direction": [-1, 2], "metric": [1, 4]}),
-        (fold, "fold", {}),
-        (hopf, "unstable", {}),
-        (overshoot, "limit", {}),
-        (van_der_pol, "periodic_orbit", {}),
-        (corner, None, {}),
+        (overshoot, "limit", {"starts": 1}),
+        (van_der_pol, "periodic_orbit", {"starts": [[1, -1]]}),
     ],
 )
 def test_each_mechanism_against_differences(build, kind, options):
     problem, step = build(), 4e-3
     search = mc.boundary_point if "direction" in options else mc.safety_margin
     result = search(problem, vary=POWERS, **options)
-    assert kind in (None, result.mechanism.kind)
+    assert result.mechanism.kind == kind
     assert build is not bounded or result.point[0] == 1.86
-    options = options | ({} if "direction" in options else {"starts": 1})
+    # At a closest point, the margin changes to first order as the distance to a fixed target does.
+    # A varied parameter leaves that where it is, and a held one moves it along its ray.
+    way = result.point - problem.nominal
 
-    def margin(nominal):
-        return search(problem.replace(nominal=nominal), vary=POWERS, **options).margin
+    def slope(change):
+        how = options if build is bounded or "direction" in options else {"direction": way[:2]}
+        how = {"metric": options.get("metric"), **how}
+        find = mc.boundary_point if "direction" in how else mc.safety_margin
+        moved = [problem.replace(nominal=problem.nominal + it * change) for it in (step, -step)]
+        ahead, behind = (find(it, vary=POWERS, **how).margin for it in moved)
+        return (ahead - behind) / (2 * step)
 
-    steps = step * np.eye(3)
-    slopes = [
-        (margin(problem.nominal + h) - margin(problem.nominal - h)) / (2 * step) for h in steps
-    ]
+    if "direction" in options:
+        slopes = [slope(it) for it in np.eye(3)]
+    else:
+        pull = np.dot(options.get("metric", np.eye(2)), way[:2]) / result.margin
+        slopes = [*-pull, slope(np.eye(3)[2])]
     assert abs(slopes[2]) > 0.02
     assert result.gradient == pytest.approx(slopes, abs=2e-3)
 

@@ -14,7 +14,7 @@ from studies.hard_inputs import HARD
 
 QUICK = ["gust_if_else", "schedule_conditional", "ratio_of_exponentials", "switch_by_equality"]
 QUICK += ["quiet_flutter"]
-SLOW = ["table_inline", "table_bspline", "table_given_grid", "sample_at_phase_end", "tyre_tables"]
+SLOW = ["table_bspline", "tyre_tables"]
 SLOW += ["orbit_perigee", "hump_narrow", "reactor_kinetics", "spiking_cells"]
 SMALLER = {
     "a narrower hump": lambda: hard_inputs.hump_narrow(1e-4),
@@ -31,6 +31,13 @@ def test_the_margin(name):
     result = mc.safety_margin(case.problem, **case.keywords, tol=1e-4)
     assert result.margin == pytest.approx(case.margin, rel=2e-4)
     assert not result.notes
+
+
+@pytest.mark.parametrize("name", ["table_inline", "table_given_grid", "sample_at_phase_end"])
+def test_a_restatement_changes_its_verdict_at_the_margin(name):
+    case = HARD[name]()
+    values = [case.problem.nominal + it * case.margin for it in (1 - 2e-4, 1 + 2e-4)]
+    assert [mc.simulate(case.problem, it).outcome for it in values] == ["recovered", "lost"]
 
 
 @pytest.mark.parametrize(

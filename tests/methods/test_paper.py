@@ -117,7 +117,7 @@ def test_a_loss_behind_the_nominal_value_is_not_on_the_ray():
     class Looks:
         def search(self, oracle):
             assert not oracle.simulate([-0.3]).recovered
-            seen.extend(oracle.runs.losses.nearest_unrecovered(np.array([way])) for way in (1, -1))
+            seen.extend(oracle.nearest_unrecovered(np.array([way])) for way in (1, -1))
             return [1.0]
 
     seen = []

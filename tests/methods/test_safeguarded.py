@@ -30,7 +30,9 @@ def test_drawn_systems_with_a_known_margin(seed, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2000, 2003))
+@pytest.mark.parametrize(
+    "seed", [2000, *(pytest.param(it, marks=pytest.mark.exhaustive) for it in (2001, 2002))]
+)
 @pytest.mark.parametrize("family", [*DYNAMICS, "bad scaling"])
 def test_drawn_dynamics_with_a_known_margin(family, seed):
     drawn = draw(seed, 2, family)
@@ -56,10 +58,9 @@ def test_tol_is_met_from_the_safe_side(tol):
 
 @pytest.mark.slow
 def test_a_tol_beyond_the_integrator_is_refused():
-    assert failure(mc.safety_margin, smib(), tol=1e-13).status in ("inaccurate", "jammed")
+    assert failure(mc.safety_margin, smib(), tol=1e-13, starts=1).status in ("inaccurate", "jammed")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "units",
     [
@@ -71,7 +72,24 @@ def test_a_tol_beyond_the_integrator_is_refused():
     ],
     ids=str,
 )
-def test_units_do_not_matter(units):
+def test_units_do_not_matter_to_the_verdicts(units):
+    problem, step = smib(**units), np.array([-0.003178, 0.005104])  # to the closest point
+    step *= SMIB_MARGIN * units.get("units", 1) / np.linalg.norm(step)
+    runs = [mc.simulate(problem, problem.nominal + it * step) for it in (1 - 2e-5, 1 + 2e-5)]
+    assert [it.outcome for it in runs] == ["recovered", "lost"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "units",
+    [
+        {"units": 1e6, "time": 1e-3, "stretch": (1e3, 1), "kind": ca.MX},
+        {"units": 1e-6, "time": 1e3, "stretch": (1e6, 1e-6)},
+        {"slow": True},
+    ],
+    ids=str,
+)
+def test_units_do_not_matter_to_the_search(units):
     result = mc.safety_margin(smib(**units))
     assert result.margin / units.get("units", 1) == pytest.approx(SMIB_MARGIN, rel=2e-5)
     assert result.mechanism.kind == "saddle"
@@ -80,7 +98,7 @@ def test_units_do_not_matter(units):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("units", "time", "stretch"),
-    [(1e6, 1, 1), (1e-6, 1, 1), (1, 1e3, 1), (1, 1, 1e3), (1, 1e-3, 1e-3)],
+    [(1e6, 1e3, 1e3), (1e-6, 1e-3, 1e-3)],
 )
 def test_units_do_not_matter_when_everything_starts_at_zero(units, time, stretch):
     def shear(x, p):

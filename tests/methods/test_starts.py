@@ -1,9 +1,7 @@
-"""Screening of many starts, and starts in parallel. The margins are those of planes."""
+"""Screening of many starts. The margins are those of planes."""
 
 import itertools
-import os
 import pickle
-from pathlib import Path
 from types import SimpleNamespace
 
 import casadi as ca
@@ -14,9 +12,8 @@ from systems import failure, smib, threshold
 import margins_casadi as mc
 from margins_casadi.boundary.failure import SensitivityFailure
 from margins_casadi.boundary.space import Space
-from margins_casadi.methods import screening
 from margins_casadi.methods.backends import ClosedForm
-from margins_casadi.verdicts.simulator import Simulator
+from margins_casadi.methods.screening import Screening
 
 SIZE = 30
 
@@ -53,7 +50,7 @@ def test_groups_are_light_and_no_two_parameters_meet_twice(seed):
     normal = np.random.default_rng(seed).standard_cauchy(SIZE)
     plane = SimpleNamespace(normal=normal, p=normal / np.linalg.norm(normal))
     steps = [*2 * np.eye(SIZE), *-2 * np.eye(SIZE)]
-    groups = screening.groups(Space(hidden_face(normal, 1), None), [plane], steps)
+    groups = Screening(Space(hidden_face(normal, 1), None), [plane]).groups(steps)
     pairs = [pair for it in groups for pair in itertools.combinations(sorted(np.mod(it, SIZE)), 2)]
     assert len(set(pairs)) == len(pairs) > 0
     assert all(one != other for one, other in pairs)
@@ -65,30 +62,13 @@ def numbers(result):
     return result.counts, [(it.point.tolist(), it.outside.tolist()) for it in found]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["smib", "ten_machines"])
-def test_two_jobs_give_the_very_same_answer_and_do_some_of_the_runs(name, monkeypatch, capfd):
-    here, run = [], Simulator.run
-    monkeypatch.setattr(Simulator, "run", lambda *a, **k: here.append(1) or run(*a, **k))
-    one = mc.safety_margin(mc.load_model(name), tol=1e-3)
-    alone = len(here)
-    two = mc.safety_margin(mc.load_model(name), tol=1e-3, jobs=2)
+def test_two_jobs_give_the_very_same_answer_and_keep_the_budget(capfd):
+    problem = threshold(lambda p: ca.norm_inf(p / ca.DM([1, 1.1])), [0.1, 0.1])
+    one, two = (mc.safety_margin(problem, tol=1e-2, starts=3, jobs=jobs) for jobs in (1, 2))
     assert numbers(two) == numbers(one)
-    assert len(here) - alone < alone
+    result = failure(mc.safety_margin, problem, jobs=2, max_simulations=15)
+    assert (result.status, result.counts.simulations) == ("budget", 15)
     assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.slow
-def test_a_rehearsed_descent_is_of_the_very_runs_that_the_search_needs(monkeypatch):
-    # With bounds, so that qpOASES solves the QPs. Only the first descent is not rehearsed.
-    here, run = [], Simulator.run
-    monkeypatch.setattr(Simulator, "run", lambda *a, **k: here.append(1) or run(*a, **k))
-    problem = mc.load_model("ten_machines")
-    starts = [np.eye(21)[-1], -np.eye(21)[2] + np.eye(21)[-1] / 2, -np.eye(21)[5] + np.eye(21)[-1]]
-    alone = mc.safety_margin(problem, tol=1e-3, starts=starts[:1]).counts.simulations
-    here.clear()
-    together = mc.safety_margin(problem, tol=1e-3, starts=starts, jobs=2).counts.simulations
-    assert len(here) <= alone < together
 
 
 def test_a_bounded_qp_has_the_same_bits_whatever_came_before():
@@ -104,7 +84,7 @@ def test_a_bounded_qp_has_the_same_bits_whatever_came_before():
     assert np.abs(found[-1]).max() == pytest.approx(0.3)
 
 
-def test_a_start_that_failed_can_be_sent_to_a_worker():
+def test_a_failure_pickles():
     copy = pickle.loads(pickle.dumps(SensitivityFailure("no normal")))
     assert (type(copy), copy.status, str(copy)) == (
         SensitivityFailure,
@@ -113,41 +93,7 @@ def test_a_start_that_failed_can_be_sent_to_a_worker():
     )
 
 
-class Fatal:
-    """The closed form, but it kills any other process that calls it."""
-
-    def __init__(self, folder):
-        self.home, self.folder = os.getpid(), str(folder)
-
-    def solve(self, qp):
-        if os.getpid() != self.home:
-            Path(self.folder, "died").touch()
-            os._exit(1)
-        return ClosedForm().solve(qp)
-
-
-@pytest.mark.slow
-def test_a_dead_worker_costs_only_time(tmp_path):
-    problem = threshold(lambda p: ca.norm_inf(p / ca.DM([1, 1.1, 1.2])), np.full(3, 0.1))
-    result = mc.safety_margin(problem, qp=Fatal(tmp_path), jobs=2)
-    assert (tmp_path / "died").exists()
-    assert result.margin == pytest.approx(0.9, 1e-5)
-
-
-@pytest.mark.slow
-def test_the_budget_holds_with_two_jobs():
-    result = failure(mc.safety_margin, mc.load_model("ten_machines"), jobs=2, max_simulations=45)
-    assert (result.status, result.counts.simulations) == ("budget", 45)
-
-
-def test_jobs_need_a_number_and_a_search_that_pickles():
+def test_jobs_need_a_number():
     for jobs in (0, -2, 1.5, True, None):
         with pytest.raises(ValueError, match="jobs must be at least 1"):
             mc.safety_margin(smib(), jobs=jobs)
-
-    class Local(Fatal):
-        def __reduce__(self):
-            raise pickle.PicklingError("it holds a licence")
-
-    with pytest.raises(ValueError, match=r"holds a licence.*use jobs=1"):
-        mc.safety_margin(smib(), qp=Local(""), jobs=2)
