@@ -55,16 +55,13 @@ class Guide:
     ----------
     error : float
         The error expected of an estimate, relative to its distance from the runs that gave it.
-    max_misses : int
-        After more estimates than this have misled, only bisection is used.
     """
 
-    error, max_misses = 0.12, 3
+    error = 0.12
 
     def __init__(self) -> None:
         # The last estimate, and by how much the next may differ from it.
         self._last: tuple[float, float] | None = None
-        self._misses = 0
 
     def next(self, runs: Mapping[float, Run], low: float, high: float, width: float) -> float:
         """Return a place between `low` and `high`, for a bracket that is to be `width` wide."""
@@ -73,9 +70,8 @@ class Guide:
         guess = from_dwell_times(runs, low) if grazing is None else grazing
         last, self._last = self._last, None
         if last is not None and (guess is None or abs(guess - last[0]) > last[1]):
-            self._misses += 1
             return middle
-        if guess is None or self._misses > self.max_misses or (high - low) / 2 < width:
+        if guess is None or (high - low) / 2 < width:
             return middle
         near, side = (high, -1) if grazing is None else (low, 1)
         gap = abs(guess - near)

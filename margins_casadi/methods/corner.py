@@ -38,8 +38,6 @@ class Corner:
         A plane stays in the bundle within this many trust radii of the iterate.
     null_steps : int
         The trials allowed without a gain, for each of the m + 1 planes that can be active.
-    progress : float
-        A null step is useful if the predicted gain falls to this fraction.
     closeness : float
         An active plane must touch within this multiple of sqrt(tol) of the vertex. It would need a
         curvature of 1000 to misplace the vertex by tol.
@@ -52,7 +50,7 @@ class Corner:
     """
 
     max_curvature, max_radius, shrink, locality, null_steps = 30.0, 0.05, 0.7, 10.0, 7
-    progress, closeness, line, min_aperture, overshoot = 0.9, 0.03, 0.3, 5e-3, 5.0
+    closeness, line, min_aperture, overshoot = 0.03, 0.3, 5e-3, 5.0
 
     def __init__(self, oracle: Oracle, best: TangentPlane, others: list[TangentPlane]) -> None:
         self._oracle, self._space, self._norm, self.best = oracle, oracle.space, oracle.norm, best
@@ -71,8 +69,7 @@ class Corner:
         self, improved: Callable[[TangentPlane], None]
     ) -> Literal["vertex", "left", "jammed"]:
         """Iterate, telling `improved` of each new `best`. Having left a corner, the SQP goes on."""
-        tol, space, entry, last = self._oracle.tol, self._space, self.best, (self.best, np.inf)
-        idle = 0
+        tol, space, entry, idle = self._oracle.tol, self._space, self.best, 0
         while idle < self.null_steps * (space.m + 1) and self.blocked is None:
             best, idle, reach = self.best, idle + 1, self.locality * self._radius
             self._bundle = [it for it in self._bundle if self._apart(it) <= reach]
@@ -83,9 +80,6 @@ class Corner:
             furthest = max(inexact or active, key=self._apart)
             gap = 1 - space.distance(vertex) / best.distance
             is_closed = gap <= tol / 2 and self._is_exact(best)
-            # If the last trial taught nothing, the fault is with a plane from too far off.
-            is_stuck = last[0] is best and gap > self.progress * last[1] and len(active) > 1
-            last = best, np.inf if is_stuck else gap
             if is_closed and not inexact:
                 # The answer's two sides must lie along the axis, where the lost one has room.
                 if (trial := self._land(vertex, tol, self._finest)) is None:
@@ -97,7 +91,7 @@ class Corner:
                     self.best = replace(mean, corner=faces)
                     self._look_past(vertex, active)
                     return "vertex"
-            if (is_closed or is_stuck) and self._apart(furthest) > 0:
+            if is_closed and self._apart(furthest) > 0:
                 trial = self._draw_in(furthest)
             else:
                 trial = self._step(vertex, gap)

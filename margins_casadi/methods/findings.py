@@ -13,7 +13,6 @@ from margins_casadi.boundary.failure import Failure
 from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.methods.sqp import TangentPlane
-from margins_casadi.methods.starts import Directions
 
 
 @dataclass(frozen=True)
@@ -39,10 +38,11 @@ class Findings:
         The other minima that are reported, and one more for each warm start after the first.
     same_minimum : float
         Minima this close, relative to their distance, are one that was reached twice.
+    same_basin : float
+        A step aimed within this cosine, of 10 degrees, of a minimum or an earlier step leads there.
     """
 
-    allowance, horizon, max_alternatives, same_minimum = 1.5, 12.0, 4, 0.03
-    max_curved = 0.3
+    allowance, horizon, max_alternatives, same_minimum, same_basin = 1.5, 12.0, 4, 0.03, 0.985
 
     def __init__(self, oracle: Oracle, warm_starts: int = 0) -> None:
         self._oracle, self._space = oracle, oracle.space
@@ -111,12 +111,12 @@ class Findings:
             return False
         aim = unit(space.whitened(plane.projection))
         basins = [unit(space.whitened(it.plane.p)) for it in self.minima if it.distance <= furthest]
-        if any(aim @ other > Directions.same_basin for other in basins + self._aims):
+        if any(aim @ other > self.same_basin for other in basins + self._aims):
             return True
         allowance = self.allowance
         if len(self.minima) >= self._max_minima:
             # Only a new best counts now, and a plane at a smaller angle has less to gain.
-            allowance = 1 + min(plane.stationarity, self.max_curved) + plane.width
+            allowance = min(allowance, 1 + plane.stationarity + plane.width)
         return space.distance(plane.projection) > allowance * self.least_distance
 
     def nearest(self) -> list[Candidate]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -43,21 +44,18 @@ class MultiStart:
 
     reach, normal_error = 2.0, 0.04
     survey_curvature, survey_angle, survey_depth = 6.0, 0.3, 1e-3
-    far_off = 0.3
 
     def __init__(
         self,
         oracle: Oracle,
         given: list[Array] | int | None,
-        descend: Callable[[MultiStart, TangentPlane], None],
+        descend: Callable[[Findings, TangentPlane], None],
         guesses: Sequence[Guess] = (),
     ) -> None:
         self._oracle, self._space, self._norm = oracle, oracle.space, oracle.norm
-        self._given, self._guesses, self._descend = given, guesses, descend
-        self.findings = Findings(oracle, len(guesses))
+        self._given, self._guesses, self.findings = given, guesses, Findings(oracle, len(guesses))
+        self._descend = partial(descend, self.findings)
         self._starts = Directions(oracle, given if isinstance(given, list) else None)
-        self._postponed: list[TangentPlane] = []
-        self._may_postpone = False
 
     def run(self, *, scan: bool) -> None:
         """Go through all the starts."""
@@ -67,9 +65,7 @@ class MultiStart:
             with suppress(Failure):
                 self._warm_start(guess)
         if self.findings.best is None:
-            self._may_postpone = not isinstance(given, list) and given != 1
-            self._descend(self, Outward(oracle, starts, self.findings).first_plane())
-            self._may_postpone = False
+            self._descend(Outward(oracle, starts, self.findings).first_plane())
         if isinstance(given, list):
             self._pursue(self._follow(starts.untested(list(starts))))
         elif given != 1:
@@ -77,7 +73,7 @@ class MultiStart:
             oracle.stage("trying other starts")
             # With few starts, each may be the only one to meet some face.
             are_many = len(chosen) >= 2 * starts.max_count
-            self._pursue((self._screen if are_many else self._test)(chosen) + self._postponed)
+            self._pursue((self._screen if are_many else self._test)(chosen))
         if given is None:
             self._predicted_faces()
             self._unexplored_faces()
@@ -97,19 +93,6 @@ class MultiStart:
                 raise too_tangled() from None
             raise
 
-    def should_abandon(self, plane: TangentPlane, trials: int) -> bool:
-        """Say whether a descent that has got to this plane should stop."""
-        # The first ray may have met a far and rugged part, which another start would spare.
-        if self._may_postpone and plane.stationarity > self.far_off and trials >= 2:
-            self._postponed.append(plane)
-            self.findings.planes.append(plane)
-            return True
-        return self.findings.is_redundant(plane)
-
-    def has_postponed(self, plane: TangentPlane) -> bool:
-        """Say whether the descent that stopped at a plane is still to go on."""
-        return self._may_postpone and any(it is plane for it in self._postponed)
-
     @property
     def _radius(self) -> float:
         return self.reach * self.findings.least_distance
@@ -124,17 +107,17 @@ class MultiStart:
         width = float(np.clip(width, self._oracle.resolution, Bracket.coarse / 2))
         if (crossing := self._oracle.rays.crossing_near(guess, width)) and crossing.is_lost:
             self.findings.planes.append(plane := TangentPlane.at(self._oracle, crossing))
-            self._descend(self, plane)
+            self._descend(plane)
 
     def _pursue(self, planes: list[TangentPlane]) -> None:
         """Descend from each plane that comes near enough, nearest first."""
         for plane in sorted(planes, key=lambda it: self._space.distance(it.projection)):
             if not self.findings.is_redundant(plane):
-                self._descend(self, plane)
+                self._descend(plane)
 
     def _start_on(self, ray: Bracket) -> None:
         if (plane := self.findings.linearise(ray)) is not None:
-            self._descend(self, plane)
+            self._descend(plane)
 
     def _plane_on(self, ray: Bracket, *margins: float) -> list[TangentPlane]:
         """Test a ray at some multiples of the margin, and return its plane if one is lost."""

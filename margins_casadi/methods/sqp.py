@@ -82,15 +82,13 @@ class Curvature:
 
     Attributes
     ----------
-    min_step : float
-        A step shorter than this many bracket widths shows only their noise.
     max_eigenvalue : float
         The eigenvalues stay between this and its reciprocal, so that each QP is well posed.
     damping : float
         The curvature along a step may fall to this fraction of its estimate (Powell, 1978).
     """
 
-    min_step, max_eigenvalue, damping = 3.0, 1e3, 0.2
+    max_eigenvalue, damping = 1e3, 0.2
 
     def __init__(self, space: Space) -> None:
         self._space, self.whitened = space, np.eye(space.m)
@@ -107,8 +105,8 @@ class Curvature:
         before, after = norm.whiten_normal(old.normal), norm.whiten_normal(new.normal)
         step, mean = norm.whiten(new.p - old.p), unit(before + after)
         step -= mean * (mean @ step)
-        noise = self.min_step * max(old.width, new.width) * new.distance
-        if np.linalg.norm(step) < noise or old.turn(space, new.normal) > old.face_turn:
+        noise = (old.width + new.width) * new.distance
+        if np.linalg.norm(step) <= noise or old.turn(space, new.normal) > old.face_turn:
             return
         # The multiplier comes from the parameters that are not held by a bound.
         free, offset = space.is_free(new.projection), new.projection - space.nominal

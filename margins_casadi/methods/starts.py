@@ -24,8 +24,8 @@ class Directions:
         The starts that were tried.
     max_count : int
         The most directions that are taken from one source, such as the states or the modes.
-    same_basin : float
-        Directions with a greater cosine, of 10 degrees, are taken to lead to the same minimum.
+    parallel : float
+        Two starts with a greater cosine, of 14 degrees, count as one.
     tilt : float
         The angle by which a start is moved out of any plane of symmetry, which the SQP could not
         leave.
@@ -33,7 +33,7 @@ class Directions:
         A start that the bounds stop is turned by this angle towards the `worsening` direction.
     """
 
-    max_count, same_basin, tilt, lean = 24, 0.985, 0.03, 0.25
+    max_count, parallel, tilt, lean = 24, 0.97, 0.03, 0.25
 
     def __init__(self, oracle: Oracle, given: list[Array] | None) -> None:
         self._oracle, self._space, self._norm = oracle, oracle.space, oracle.norm
@@ -73,13 +73,13 @@ class Directions:
 
     def is_novel(self, direction: Array, others: list[Array]) -> bool:
         """Say whether a direction is far from the tested ones, and from some others."""
-        return all(direction @ other < self.same_basin for other in self.tested + others)
+        return all(direction @ other < self.parallel for other in self.tested + others)
 
     def distinct(self, directions: list[Array]) -> list[Array]:
         """Drop the directions that are zero, or near an earlier one in either sense."""
         kept: list[Array] = []
         for it in map(unit, directions):
-            if it.any() and (not kept or np.abs(np.array(kept) @ it).max() < self.same_basin):
+            if it.any() and (not kept or np.abs(np.array(kept) @ it).max() < self.parallel):
                 kept.append(it)
         return kept
 

@@ -98,8 +98,8 @@ def test_each_mechanism_against_differences(build, kind, options):
     result = search(problem, vary=POWERS, **options)
     assert result.mechanism.kind == kind
     assert build is not bounded or result.point[0] == 1.86
-    # At a closest point, the margin changes to first order as the distance to a fixed target does.
-    # A varied parameter leaves that where it is, and a held one moves it along its ray.
+    # By the envelope theorem, a varied parameter moves only the centre of the margin's ball, and a
+    # held one changes the margin as it does the distance along the closest point's ray.
     way = result.point - problem.nominal
 
     def slope(change):

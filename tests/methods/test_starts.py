@@ -57,6 +57,16 @@ def test_groups_are_light_and_no_two_parameters_meet_twice(seed):
     assert all(sum(abs(steps[i] @ plane.p) for i in group) < 0.5 for group in groups)
 
 
+def test_a_narrow_lobe_opposite_a_face_is_found():
+    def initial(p):
+        along = ca.sum1(p) / 2
+        lobe = (-along - 5 * (ca.sumsqr(p) - along**2)) / 0.9
+        return ca.fmax(0.5 + p[0] / 10, ca.fmax(along, lobe))
+
+    result = mc.safety_margin(threshold(initial, np.zeros(4)), tol=1e-2)
+    assert result.margin == pytest.approx(0.9, 1e-2)
+
+
 def numbers(result):
     found = (result, *result.alternatives)
     return result.counts, [(it.point.tolist(), it.outside.tolist()) for it in found]
