@@ -129,7 +129,7 @@ class Bracket:
             if s >= self.path.end:
                 return s
             s = min(2 * s, self.path.end)
-        return float(brentq(excess, 0, s, xtol=SMALLEST, rtol=1e-9, maxiter=500, disp=False))
+        return float(brentq(excess, 0, s, xtol=SMALLEST, rtol=EPSILON**0.5, disp=False))
 
     def probe(self, s: float, rtol: float | None = None, *, checked: bool = False) -> Run:
         """Simulate at one place, by default loosely. A `checked` run goes on to its end."""
@@ -267,7 +267,8 @@ class Bracket:
                 return confirmed
             # Either the looser runs misplaced the boundary, or it is not a simple one here.
             rtol = max(rtol, evaluator.tightest_bracket)
-            if not bracket.enclose(high if inside.recovered else low, 4 * half, rtol, 2 * high):
+            side = high if inside.recovered else low
+            if not bracket.enclose(side, 2 * (high - low), rtol, 2 * high):
                 break
         raise Failure(
             Status.INACCURATE,

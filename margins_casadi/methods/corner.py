@@ -194,7 +194,7 @@ class Corner:
         oracle, distance = self._oracle, self.best.distance
         stride, rtol = self.line * distance * self._axis, oracle.rtol_for(width * distance, target)
         line = oracle.bracket(Path(lambda s: self._space.clip(target + (s - 1) * stride), np.inf))
-        furthest = 1 + min(self.locality**2 * self._radius / self.line, 1.0)
+        furthest = 1 + min(10 * self.locality * self._radius / self.line, 1.0)
         if not line.enclose(1.0, max(spread, width) / self.line, rtol, furthest):
             return None
         return self._add(line.narrow(width * distance, rtol))

@@ -50,14 +50,15 @@ class Outward:
         leading = next(directions)
         natural = oracle.rays.first_step(oracle.norm.unwhiten(leading))
         first = float(np.clip(starts.worsening[1] / 2, natural / self.head_start, natural))
-        self._rays.append(starts.ray(leading, 4 * first))
+        ray_along = partial(starts.ray, distance=4 * first)
+        self._rays.append(ray_along(leading))
         starts.tested.append(leading)
         for distance in oracle.rays.distances(first):
             if distance > self.head_start * natural:
                 break
             yield from self._advance(distance)
         starts.tested.pop()
-        self._rays += [starts.ray(direction, 4 * first) for direction in directions]
+        self._rays += map(ray_along, directions)
         scanned = first
         for distance in oracle.rays.distances(first, quickly=len(self._rays) > starts.max_count):
             yield from self._advance(distance)

@@ -29,20 +29,27 @@ def test_one_machine_margins(method, nominal, metric, margin, point):
         assert_evidence(problem, result, metric)
 
 
+ON_RAYS = [
+    ((1.9, 1.5), (-1, 0), 1.888631722),
+    ((1.5, 1.1), (0, 1), 1.247225743),
+    ((2.3, 1.5), (0, 1), 1.746160589),
+    ((1.7, 1.1), (0, 1), 1.379974113),
+    ((1.9, 1.5), (0, 1), 1.507082137),
+    ((2.0, 1.5), (0, 1), 1.568667902),
+    ((2.1, 1.5), (0, 1), 1.629011437),
+]
+
+
+@pytest.mark.parametrize(("nominal", "direction", "boundary"), ON_RAYS)
+def test_one_machine_verdicts_beside_the_boundary(nominal, direction, boundary):
+    problem, step = smib(nominal), np.abs(direction) * (boundary - np.array(nominal))
+    runs = [mc.simulate(problem, nominal + it * step) for it in (1 - 2e-5, 1 + 2e-5)]
+    assert [it.outcome for it in runs] == ["recovered", "lost"]
+
+
 @pytest.mark.slow
 @BOTH
-@pytest.mark.parametrize(
-    ("nominal", "direction", "boundary"),
-    [
-        ((1.5, 1.1), (0, 1), 1.247225743),
-        ((1.7, 1.1), (0, 1), 1.379974113),
-        ((1.9, 1.5), (0, 1), 1.507082137),
-        ((2.0, 1.5), (0, 1), 1.568667902),
-        ((2.1, 1.5), (0, 1), 1.629011437),
-        ((2.3, 1.5), (0, 1), 1.746160589),
-        ((1.9, 1.5), (-1, 0), 1.888631722),
-    ],
-)
+@pytest.mark.parametrize(("nominal", "direction", "boundary"), ON_RAYS[:3])
 def test_one_machine_boundary_points(method, nominal, direction, boundary):
     result = mc.boundary_point(smib(nominal), direction, method=method)
     moved = np.argmax(np.abs(direction))

@@ -152,7 +152,9 @@ def test_starts_choose_the_face():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(it, marks=pytest.mark.exhaustive) for it in range(3, 6))]
+)
 def test_bounds_are_honoured_and_never_simulated_beyond(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     slope, upper = rng.uniform(0.3, 1, 4), np.r_[rng.uniform(0, 0.2, 2) * (seed > 0), 5, 5]
@@ -308,9 +310,9 @@ def test_bad_options(options, cause):
 
 def test_searches_are_repeatable():
     problem, seen = smib([2.5, 0.5]), []
-    first = mc.safety_margin(problem, progress=seen.append)
+    first = mc.safety_margin(problem, tol=1e-3, progress=seen.append)
     mc.boundary_point(problem, [0, 1])
-    assert mc.safety_margin(problem).margin == first.margin
+    assert mc.safety_margin(problem, tol=1e-3).margin == first.margin
     assert all(any(entry is other for other in seen) for entry in first.history)
 
 

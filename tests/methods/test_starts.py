@@ -30,7 +30,9 @@ def hidden_face(normal, distance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(it, marks=pytest.mark.exhaustive) for it in range(3, 6))]
+)
 def test_a_group_does_not_hide_the_face_of_its_members(seed):
     rng, normal = np.random.default_rng(seed), np.zeros(SIZE)
     chosen = 1 + rng.choice(SIZE - 1, 1 + seed % 3, replace=False)

@@ -41,6 +41,7 @@ def test_the_square_closes_round_its_corners():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_van_der_pols_cycle_closes():
     def forwards(_, x):
         return [x[1], (1 - x[0] ** 2) * x[1] - x[0]]
