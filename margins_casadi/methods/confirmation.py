@@ -47,7 +47,7 @@ def _with_evidence(oracle: Oracle, value: Array) -> Candidate:
     plane = TangentPlane.at(oracle, _crossing_through(oracle, value))
     answer = plane.confirmed(oracle, oracle.history)
     margin, sqp = oracle.distance(answer.inside.p), LocalSQP(oracle, plane, Safeguarded())
-    sqp.run(abandon=lambda _: _unrecovered_within(oracle, answer, margin) is not None)
+    sqp.run(abandon=lambda *_: _unrecovered_within(oracle, answer, margin) is not None)
     _require_none_nearer(oracle, answer, margin)
     return replace(answer, is_polled=True, corner=sqp.plane.corner)
 

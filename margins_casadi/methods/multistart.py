@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -35,6 +34,9 @@ class MultiStart:
     ----------
     reach : float
         A start is tested at this many margins. A face further off seldom curves in to win.
+    far_off : float
+        If its angle is still above this after two trials, the first descent waits for the other
+        starts. They are then tested further out, where they meet more faces.
     normal_error : float
         The angle by which the normal of a coarse bracket may be wrong.
     survey_curvature, survey_angle, survey_depth : float
@@ -42,20 +44,22 @@ class MultiStart:
         the answer, that cap is sampled at this relative depth for a longer protrusion.
     """
 
-    reach, normal_error = 2.0, 0.04
+    reach, far_off, normal_error = 2.0, 0.3, 0.04
     survey_curvature, survey_angle, survey_depth = 6.0, 0.3, 1e-3
 
     def __init__(
         self,
         oracle: Oracle,
         given: list[Array] | int | None,
-        descend: Callable[[Findings, TangentPlane], None],
+        descend: Callable[[MultiStart, TangentPlane], None],
         guesses: Sequence[Guess] = (),
     ) -> None:
         self._oracle, self._space, self._norm = oracle, oracle.space, oracle.norm
-        self._given, self._guesses, self.findings = given, guesses, Findings(oracle, len(guesses))
-        self._descend = partial(descend, self.findings)
+        self._given, self._guesses, self._descend = given, guesses, descend
+        self.findings = Findings(oracle, len(guesses))
         self._starts = Directions(oracle, given if isinstance(given, list) else None)
+        self._postponed: list[TangentPlane] = []
+        self._may_postpone = False
 
     def run(self, *, scan: bool) -> None:
         """Go through all the starts."""
@@ -65,7 +69,9 @@ class MultiStart:
             with suppress(Failure):
                 self._warm_start(guess)
         if self.findings.best is None:
-            self._descend(Outward(oracle, starts, self.findings).first_plane())
+            self._may_postpone = not isinstance(given, list) and given != 1
+            self._descend(self, Outward(oracle, starts, self.findings).first_plane())
+            self._may_postpone = False
         if isinstance(given, list):
             self._pursue(self._follow(starts.untested(list(starts))))
         elif given != 1:
@@ -73,7 +79,7 @@ class MultiStart:
             oracle.stage("trying other starts")
             # With few starts, each may be the only one to meet some face.
             are_many = len(chosen) >= 2 * starts.max_count
-            self._pursue((self._screen if are_many else self._test)(chosen))
+            self._pursue((self._screen if are_many else self._test)(chosen) + self._postponed)
         if given is None:
             self._predicted_faces()
             self._unexplored_faces()
@@ -93,6 +99,18 @@ class MultiStart:
                 raise too_tangled() from None
             raise
 
+    def should_abandon(self, plane: TangentPlane, trials: int) -> bool:
+        """Say whether a descent that has got to this plane should stop."""
+        if self._may_postpone and plane.stationarity > self.far_off and trials >= 2:
+            self._postponed.append(plane)
+            self.findings.planes.append(plane)
+            return True
+        return self.findings.is_redundant(plane)
+
+    def has_postponed(self, plane: TangentPlane) -> bool:
+        """Say whether the descent that stopped at a plane is still to go on."""
+        return self._may_postpone and any(it is plane for it in self._postponed)
+
     @property
     def _radius(self) -> float:
         return self.reach * self.findings.least_distance
@@ -107,17 +125,17 @@ class MultiStart:
         width = float(np.clip(width, self._oracle.resolution, Bracket.coarse / 2))
         if (crossing := self._oracle.rays.crossing_near(guess, width)) and crossing.is_lost:
             self.findings.planes.append(plane := TangentPlane.at(self._oracle, crossing))
-            self._descend(plane)
+            self._descend(self, plane)
 
     def _pursue(self, planes: list[TangentPlane]) -> None:
         """Descend from each plane that comes near enough, nearest first."""
         for plane in sorted(planes, key=lambda it: self._space.distance(it.projection)):
             if not self.findings.is_redundant(plane):
-                self._descend(plane)
+                self._descend(self, plane)
 
     def _start_on(self, ray: Bracket) -> None:
         if (plane := self.findings.linearise(ray)) is not None:
-            self._descend(plane)
+            self._descend(self, plane)
 
     def _plane_on(self, ray: Bracket, *margins: float) -> list[TangentPlane]:
         """Test a ray at some multiples of the margin, and return its plane if one is lost."""

@@ -28,7 +28,6 @@ from margins_casadi.boundary.failure import Failure
 from margins_casadi.boundary.oracle import Oracle
 from margins_casadi.boundary.ray import Guess
 from margins_casadi.methods.corner import Corner
-from margins_casadi.methods.findings import Findings
 from margins_casadi.methods.multistart import MultiStart
 from margins_casadi.methods.options import as_starts, directions_in
 from margins_casadi.methods.poll import Poll
@@ -85,17 +84,18 @@ def closest_points(
 ) -> list[Candidate]:
     """Run the SQP from each start that is worth it; return the closest points, nearest first."""
 
-    def descend(findings: Findings, plane: TangentPlane) -> None:
+    def descend(starts: MultiStart, plane: TangentPlane) -> None:
         sqp = LocalSQP(oracle, plane, method)
         try:
-            if sqp.run(abandon=findings.is_redundant):
+            if sqp.run(abandon=starts.should_abandon):
                 found = sqp.plane.confirmed(oracle, sqp.history)  # (5)
                 found = replace(found, is_polled=method.poll, is_scanned=method.scan)
-                findings.add_minimum(sqp.plane, found)
-            findings.add_descent(sqp.full_steps)
+                starts.findings.add_minimum(sqp.plane, found)
+            if not starts.has_postponed(sqp.plane):
+                starts.findings.add_descent(sqp.full_steps)
         except Failure as failure:
             failure.history = failure.history or tuple(sqp.history)
-            findings.add_dead_end(sqp.plane, failure)
+            starts.findings.add_dead_end(sqp.plane, failure)
 
     oracle.uses_adjoint = method.normal == "adjoint"
     starts = MultiStart(oracle, directions_in(oracle.space, method.starts), descend, guesses)
@@ -131,18 +131,19 @@ class LocalSQP:
     def __init__(self, oracle: Oracle, start: TangentPlane, method: Safeguarded) -> None:
         self.oracle, self.space, self.method = oracle, oracle.space, method
         self.history, self.full_steps = list[Iteration](), list[TangentPlane]()
+        self._trials = 0
         # Rays of recent steps that ended in a run with no verdict.
         self._blocked: list[Crossing] = []
         self._restart(start)
         self._record()
 
-    def run(self, abandon: Callable[[TangentPlane], bool]) -> bool:
-        """Iterate to a closest point; or return False once ``abandon(plane)`` is true."""
+    def run(self, abandon: Callable[[TangentPlane, int], bool]) -> bool:
+        """Iterate to a closest point; or return False once ``abandon(plane, trials)`` is true."""
         while True:
             if self._is_stationary:
                 if not self._poll():  # (4)
                     return True
-            elif abandon(self.plane):
+            elif abandon(self.plane, self._trials):
                 return False
             else:
                 self._require_iterations()
@@ -152,6 +153,7 @@ class LocalSQP:
         """Go along the tangent plane and back to the boundary, shorter until that gains (3)."""
         oracle, space, plane = self.oracle, self.space, self.plane
         for trials in count(1):
+            self._trials += 1
             step = oracle.project(plane.normal, plane.p, self._curvature.hessian) - plane.p
             length = space.length(step) / plane.distance
             if length > self._radius:
