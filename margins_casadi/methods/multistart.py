@@ -42,10 +42,12 @@ class MultiStart:
     survey_curvature, survey_angle, survey_depth : float
         If the boundary curves this many times as fast as the margin's sphere, within this angle of
         the answer, that cap is sampled at this relative depth for a longer protrusion.
+    survey_turn : float
+        So it is if the unit normal there changes by this much at all.
     """
 
     reach, far_off, normal_error = 2.0, 0.3, 0.04
-    survey_curvature, survey_angle, survey_depth = 6.0, 0.3, 1e-3
+    survey_curvature, survey_angle, survey_depth, survey_turn = 6.0, 0.3, 1e-3, 0.8
 
     def __init__(
         self,
@@ -254,7 +256,7 @@ class MultiStart:
         """Say whether the normals seen near a plane turn as they do on a thin protrusion."""
         for p, normal in self._oracle.normals:
             apart = self._space.length(p - plane.p) / plane.distance
-            smooth = min(self.normal_error + self.survey_curvature * apart, plane.face_turn)
+            smooth = min(self.normal_error + self.survey_curvature * apart, self.survey_turn)
             if apart < self.survey_angle and plane.turn(self._space, normal) > smooth:
                 return True
         return False

@@ -31,13 +31,10 @@ class TangentPlane:
         the ray, which is zero at a closest point.
     corner : tuple of Face
         At a corner, the faces whose mean this plane is.
-    face_turn : float
-        Unit normals that differ by more than this belong to different faces.
     gain_fraction : float
         The bracket of a trial resolves this fraction of the decrease that the step predicts.
     """
 
-    face_turn: ClassVar[float] = 0.8
     gain_fraction: ClassVar[float] = 0.1
 
     crossing: Crossing
@@ -82,13 +79,15 @@ class Curvature:
 
     Attributes
     ----------
+    max_turn : float
+        Unit normals that differ by more than this belong to different faces, and give no update.
     max_eigenvalue : float
         The eigenvalues stay between this and its reciprocal, so that each QP is well posed.
     damping : float
         The curvature along a step may fall to this fraction of its estimate (Powell, 1978).
     """
 
-    max_eigenvalue, damping = 1e3, 0.2
+    max_turn, max_eigenvalue, damping = 1.0, 1e3, 0.2
 
     def __init__(self, space: Space) -> None:
         self._space, self.whitened = space, np.eye(space.m)
@@ -106,7 +105,7 @@ class Curvature:
         step, mean = norm.whiten(new.p - old.p), unit(before + after)
         step -= mean * (mean @ step)
         noise = (old.width + new.width) * new.distance
-        if np.linalg.norm(step) <= noise or old.turn(space, new.normal) > old.face_turn:
+        if np.linalg.norm(step) <= noise or old.turn(space, new.normal) > self.max_turn:
             return
         # The multiplier comes from the parameters that are not held by a bound.
         free, offset = space.is_free(new.projection), new.projection - space.nominal
