@@ -7,9 +7,9 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.attractors.recurrence import RecurrenceFinder
 from margins_casadi.boundary.grazing import NearMiss
+from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.orbit import OrbitFinder
 from margins_casadi.boundary.separation import Separation, chart_of
-from margins_casadi.boundary.space import unit
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.flow.scaling import NEGLIGIBLE
 from margins_casadi.numerics.linearisation import Linearisation

@@ -122,7 +122,8 @@ class OrbitFinder:
         """Follow the basin's boundary, for an orbit too unstable for any run to go round.
 
         Bisect between a state that recovers and one that is lost, run both until they separate,
-        and repeat (Skufca, Yorke and Eckhardt, Phys. Rev. Lett. 96, 2006). They go on from a `path`.
+        and repeat (Skufca, Yorke and Eckhardt, Phys. Rev. Lett. 96, 2006). The two states go on
+        from a `path`.
         """
         (near, far), (times, states), growth = self.gaps, path, 0.0
         rtol = power_of_ten(near / GLOBAL_ERROR / 10)

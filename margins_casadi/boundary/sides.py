@@ -105,7 +105,7 @@ class RunPair:
             point = self.outside.operating
             by_state, by_q = simulator.slack.gradient(point.equilibrium, point.q, crossing.index)
             return simulator.model.pull_back(point, equilibrium=by_state, q=by_q), 0.0
-        if 2 * self.linearity * approach.share < 1:
+        if 2 * self.linearity * approach.relative_slack < 1:
             # Where a peak grazes the limit, the time of the crossing is too early by sqrt(width).
             gradient = slack_gradient(simulator, self.inside, approach)
             if self.linearity * gradient @ (self.inside.p - self.outside.p) > approach.slack:

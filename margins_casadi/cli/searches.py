@@ -34,7 +34,7 @@ def register(commands: Any) -> None:
         "--start", action="append", metavar="D", help=f"your own start: {_DIRECTION}"
     )
     group.add_argument(
-        "--jobs", type=int, default=1, metavar="N", help="processes for the starts (-1: all cores)"
+        "--jobs", type=int, default=1, metavar="N", help="accepted, but one search uses one core"
     )
 
     _, group = _add_search(commands, "point", "find the boundary along one direction", _point)

@@ -21,7 +21,7 @@ import numpy as np
 
 from margins_casadi._checks import Array
 from margins_casadi.boundary.failure import QPError
-from margins_casadi.boundary.space import unit
+from margins_casadi.boundary.norm import unit
 from margins_casadi.design.margins import Cut, Evaluation, Piece
 from margins_casadi.design.qp import Program, Rows, Solution, Solver
 from margins_casadi.design.statement import Statement

@@ -20,12 +20,12 @@ TAIL = 0.05
 
 @dataclass(frozen=True)
 class Approach:
-    """Where a run came closest to a limit. `share` is the slack left, over the largest.
+    """Where a run came closest to a limit. `relative_slack` is the slack left, over the largest.
 
     `lowest` and `widest` are the least and the greatest slack of every limit.
     """
 
-    share: float
+    relative_slack: float
     slack: float
     time: float
     index: int

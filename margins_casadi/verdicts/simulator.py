@@ -21,9 +21,8 @@ from margins_casadi.dynamics.model import Model
 from margins_casadi.dynamics.slack import Slack, StateLimits
 from margins_casadi.dynamics.steady_state import OperatingPoint
 from margins_casadi.dynamics.system import System
-from margins_casadi.flow.cursor import Hybrid
 from margins_casadi.flow.features import BLIND_SAMPLES
-from margins_casadi.flow.flows import Flow, HybridFlow
+from margins_casadi.flow.flows import Flow
 from margins_casadi.flow.integration import Integration
 from margins_casadi.flow.phases import Flows
 from margins_casadi.flow.record import PhaseRecord, Stopped
@@ -112,11 +111,6 @@ class Simulator:
         return {
             it: Audit(self.model, it.system, is_hybrid=it.is_hybrid) for it in self.flows.phases
         }
-
-    # TEMP
-    @property
-    def hybrids(self) -> dict[System, Hybrid]:
-        return {it.system: it.hybrid for it in self.flows.phases if isinstance(it, HybridFlow)}
 
     def notes(self, run: Run) -> list[str]:
         """Return what could not be checked in a run."""

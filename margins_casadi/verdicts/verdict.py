@@ -48,10 +48,14 @@ class Sides(Protocol):
 class Evidence:
     """A loss by the motion itself. The boundary is then the stable manifold of some invariant set.
 
-    Evidence of one class and `index`, which is that of a state or a limit, shows one way of losing.
+    `index` is that of the state or the limit which shows the loss, if one does.
     """
 
     index: int = -1
+
+    def is_like(self, other: Evidence) -> bool:
+        """Say whether two runs are lost in the same way."""
+        return type(self) is type(other) and self.index == other.index
 
     def normal(self, sides: Sides) -> Array:
         """Return a vector along the boundary's normal."""
@@ -176,11 +180,3 @@ class Verdict:
     first: Period | None = None
     slowest: Period | None = None
     is_projected: bool = False
-
-    @property
-    def cause(self) -> str:  # TEMP
-        return "limit" if isinstance(self.evidence, LimitCrossing) else type(self.evidence).__name__
-
-    @property
-    def index(self) -> int:  # TEMP
-        return self.evidence.index
