@@ -208,25 +208,21 @@ def memory() -> Rows:
     yield row("NPCC, 86 parameters: peak memory in MB", peak, detail, at_most=1000)
 
 
-def _two_jobs(work: str, call: Callable[[int], Any], **target: float) -> common.Row:
-    seconds = []
-    for jobs in (1, 2):
-        started, _ = time.perf_counter(), call(jobs)
-        seconds.append(time.perf_counter() - started)
-    detail = f"{seconds[0]:.0f} s and {seconds[1]:.0f} s by the clock"
-    return row(f"{work}: two jobs' speed", seconds[0] / seconds[1], detail, **target)
-
-
-def two_jobs(build: Build, count: int) -> Rows:
-    """Screen WECC's first buses, and search from all starts. The workers' start is included."""
+def two_jobs(count: int) -> Rows:
+    """Screen WECC's first buses. The workers' start is included."""
     grid = grids.read("WECC")
     faults = {
         bus: power.fault_problem(grid, power.Fault(bus, _BRIEF)) for bus in grid.buses[:count]
     }
     screen = partial(mc.sweep, faults, direction=1, tol=1e-4, progress=False)
-    yield _two_jobs(f"{count} WECC faults", lambda jobs: screen(jobs=jobs), at_least=1.6)
-    search = partial(mc.safety_margin, tol=TOL)
-    yield _two_jobs("39 buses, default starts", lambda jobs: search(build(), jobs=jobs))
+    seconds = []
+    for jobs in (1, 2):
+        started, _ = time.perf_counter(), screen(jobs=jobs)
+        seconds.append(time.perf_counter() - started)
+    detail = f"{seconds[0]:.0f} s and {seconds[1]:.0f} s by the clock"
+    yield row(
+        f"{count} WECC faults: two jobs' speed", seconds[0] / seconds[1], detail, at_least=1.6
+    )
 
 
 def run(out: common.Output) -> None:
@@ -243,7 +239,7 @@ def run(out: common.Output) -> None:
         parts += [clearing_time("Kundur", with_andes=False), scaling(5)]
     else:
         parts += [clearing_time(case, with_andes=True) for case in grids.CASES]
-        parts += [against_scipy(ten, 5000), scaling(100), memory(), two_jobs(large, 32)]
+        parts += [against_scipy(ten, 5000), scaling(100), memory(), two_jobs(32)]
     rows: list[common.Row] = []
     for part in parts:
         for line in part:

@@ -73,6 +73,16 @@ class Target(Attractor, Protocol):
     def is_recovery(self) -> bool:
         """Whether a run that ends on it recovers, whatever ``Settles(of=)`` finds there."""
 
+    @property
+    def decay_rate(self) -> float:
+        """Minus the greatest real part of an exponent. It is zero where stability is lost."""
+
+    def decay_gradients(self) -> tuple[Array, Array]:
+        """Return each mode's rate of decay, and the gradients of those in p (rows)."""
+
+    def growth_gradient(self) -> Array:
+        """Return the gradient in p of the rate of the mode that grows fastest."""
+
     def at(self, p: Array) -> Target | BranchEnd:
         """Return the target on the same branch at another value, or the end of that branch."""
 

@@ -59,6 +59,38 @@ class OperatingEquilibrium(Equilibrium):
         """See `Target.is_recovery`."""
         return self.failure is None and (self.model.output is None or not self._solved_at.any())
 
+    @property
+    def decay_rate(self) -> float:
+        """See `Target.decay_rate`."""
+        return self.model.decay_rate(self.operating)
+
+    def decay_gradients(self) -> tuple[Array, Array]:
+        """See `Target.decay_gradients`. A simple eigenvalue changes by left @ dA @ right."""
+        model, point = self.model, self.operating
+        values, gradients, given = [], [], model.derivatives(point)
+        for (system, state), name in zip(
+            model.equilibria(point), ("before", "equilibrium"), strict=False
+        ):
+            chart = model.chart(system, state, point.q)
+            for value, right, left in model.linearise(chart).eigentriples():
+                by_state, by_q = system.eigenvalue_gradient(
+                    state, point.q, chart.pull(left), chart.push(right)
+                )
+                values.append(-value.real)
+                gradients.append(-(by_state @ given[name] + by_q @ given["q"]))
+        return np.array(values), np.reshape(gradients, (-1, model.m))
+
+    def growth_gradient(self) -> Array:
+        """See `Target.growth_gradient`."""
+        model, point = self.model, self.operating
+        linear, chart = model.least_stable(point)
+        right, left = linear.mode()
+        by_state, by_q = chart.system.eigenvalue_gradient(
+            chart.origin, point.q, chart.pull(left), chart.push(right)
+        )
+        name = "equilibrium" if chart.origin is point.equilibrium else "before"
+        return model.pull_back(point, q=by_q, **{name: by_state})
+
     def at(self, p: Array) -> OperatingEquilibrium | BranchEnd:
         """See `Target.at`."""
         found = self.model.at(p)

@@ -107,21 +107,11 @@ class Predictor:
 
     def towards_instability(self, reach: float) -> list[Array]:
         """Return the directions in which a mode's decay rate may vanish within `reach`."""
-        model, point = self._evaluator.simulator.model, self._evaluator.nominal.operating
-        if not model.settles or model.m == 1:
-            return []
-        values, gradients, given = [], [], model.derivatives(point)
-        names = ("before", "equilibrium")
+        simulator = self._evaluator.simulator
         with suppress(np.linalg.LinAlgError):
-            for (system, state), name in zip(model.equilibria(point), names, strict=False):
-                chart = model.chart(system, state, point.q)
-                for value, right, left in model.linearise(chart).eigentriples():
-                    by_state, by_q = system.eigenvalue_gradient(
-                        state, point.q, chart.pull(left), chart.push(right)
-                    )
-                    values.append(-value.real)
-                    gradients.append(-(by_state @ given[name] + by_q @ given["q"]))
-        return self._within(np.array(values), np.reshape(gradients, (-1, model.m)), reach)
+            if simulator.model.settles and simulator.model.m > 1:
+                return self._within(*simulator.target.decay_gradients(), reach)
+        return []
 
     def towards_limits(self, reach: float) -> list[Array]:
         """Return the directions in which a limit's slack, at any time, may vanish in `reach`."""

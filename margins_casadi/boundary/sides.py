@@ -75,17 +75,6 @@ class RunPair:
         """See `Sides.limit_normal`."""
         return self._unless_grazing(partial(self._slack_gradient, crossing))
 
-    def eigenvalue_normal(self) -> Array:
-        """See `Sides.eigenvalue_normal`."""
-        model, point = self.simulator.model, self.outside.operating
-        linear, chart = model.least_stable(point)
-        right, left = linear.mode()
-        by_state, by_q = chart.system.eigenvalue_gradient(
-            chart.origin, point.q, chart.pull(left), chart.push(right)
-        )
-        name = "equilibrium" if chart.origin is point.equilibrium else "before"
-        return model.pull_back(point, q=by_q, **{name: by_state})
-
     def _unless_grazing(self, output: Callable[[], tuple[Array, float]]) -> Array:
         """Return an output's gradient, or a guard's if only a switch explains its difference."""
         if (miss := near_miss(self.simulator, self.inside, self.outside)) is None:

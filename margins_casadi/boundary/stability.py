@@ -39,7 +39,7 @@ class StabilityScan:
 
     def first_unstable(self, bracket: Bracket, until: float) -> float | None:
         """Return a place before `until` where the equilibrium is unstable or gone, if any."""
-        model, cells = self._evaluator.simulator.model, self.cells
+        nominal, cells = self._evaluator.simulator.target, self.cells
         equations, is_constant = self._evaluator.simulator.kept(_along_parameters)
         if is_constant or not until > 0:
             return None
@@ -49,8 +49,8 @@ class StabilityScan:
             checkpoint()
             try:
                 with np.errstate(all="ignore"), quiet():
-                    point = model.at(bracket.path.at(s))
-                    return -1.0 if isinstance(point, BranchEnd) else model.decay_rate(point)
+                    target = nominal.at(bracket.path.at(s))
+                    return -1.0 if isinstance(target, BranchEnd) else target.decay_rate
             except (RuntimeError, np.linalg.LinAlgError):
                 return -1.0  # a run there says what is wrong
 

@@ -73,8 +73,7 @@ def optimize_design(
         Takes the same vector, and returns expressions that must be at most 0. The start need not
         meet them.
     jobs : int, default 1
-        The number of worker processes, or -1 for one a core. They divide the disturbances, or the
-        starts if there is only one.
+        The number of worker processes, or -1 for one a core. They divide the disturbances.
     progress : bool or callable, optional
         True shows a bar. A function is called with each entry of the design's ``history``.
     error_on_fail : bool, default True

@@ -71,7 +71,7 @@ class Signs:
 
 
 def _independent(pattern: Any) -> list[Any]:
-    """Colour the columns of a CSC pattern: those of a group share no row, and so one probe."""
+    """Colour the columns of a CSC pattern: a group has no row in common, and takes one probe."""
     rows, columns = pattern.shape
     sparsity = ca.Sparsity(rows, columns, pattern.indptr.tolist(), pattern.indices.tolist())
     colours = sparsity.uni_coloring()

@@ -313,7 +313,7 @@ def _without_motion(target: Target) -> Verdict | None:
         reason = "a duration or the horizon is negative; keep it positive with bounds="
         return Verdict(Outcome.SOLVER_FAILURE, reason)
     if target.stability == "unstable":
-        return Verdict(Outcome.LOST, "the equilibrium is unstable", Instability())
+        return Verdict(Outcome.LOST, "the equilibrium is unstable", Instability(target=target))
     if target.stability == "marginal":
         return Verdict(Outcome.UNDECIDED, "the equilibrium is marginally stable")
     return None

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from margins_casadi._checks import Array
+from margins_casadi.attractors.attractor import Target
 from margins_casadi.results import Mechanism
 from margins_casadi.trajectory import Outcome
 
@@ -27,9 +28,6 @@ class Sides(Protocol):
 
     def limit_normal(self, crossing: LimitCrossing) -> Array:
         """Return the gradient of a limit's slack."""
-
-    def eigenvalue_normal(self) -> Array:
-        """Return the gradient of the real part of the rightmost eigenvalue."""
 
     def bifurcation(self, kind: str) -> Mechanism | None:
         """Describe the critical mode of the operating point."""
@@ -91,12 +89,15 @@ class Singular(Evidence):
         return super().describe(sides) or own
 
 
+@dataclass(frozen=True, kw_only=True)
 class Instability(Evidence):
-    """The operating point is unstable."""
+    """The target is unstable."""
+
+    target: Target
 
     def normal(self, sides: Sides) -> Array:
         """See `Evidence.normal`."""
-        return sides.eigenvalue_normal()
+        return self.target.growth_gradient()
 
     def describe(self, sides: Sides) -> Mechanism | None:
         """See `Evidence.describe`."""
