@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from bisect import bisect_left
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -101,15 +102,24 @@ class Separation:
     def time(self) -> tuple[float, int]:
         """Return a time at which the runs are separating, and the coordinate that shows it.
 
-        In a stiff system, a fast state can separate and relax again between two rows. So an
-        abrupt separation is integrated again on a finer grid.
+        In a stiff system, a fast state can separate and relax again between two rows. So the
+        separation is checked by integrating to it, and on a finer grid if it is abrupt.
         """
         (row, index, _), outside, rows = self.on_grid, self._outside, self._comparable
+        kept_at = cache(Replay(self._simulator, self._inside, -1).state_at)
+
+        def true_gaps(i: int) -> Array:
+            return self._gaps(kept_at(outside.t[rows[i]]), outside.states[rows[i]])
+
+        gap, last = true_gaps(row).max(), outside.t.size - 1
+        # Less than half the threshold was only the error of interpolation.
+        if gap < 1 / 4 and gap < true_gaps(last).max():
+            least = _threshold(true_gaps(last))
+            row = bisect_left(range(last), True, row, key=lambda i: true_gaps(i).max() >= least)
         if row == 0 or rows[row - 1] != row - 1:
             return float(outside.t[row]), index
         times, lost = outside.t[row - 1 : row + 1], outside.states[row - 1 : row + 1]
-        replay = Replay(self._simulator, self._inside, -1)
-        return self._between_rows(times, np.array([replay.state_at(it) for it in times]), lost)
+        return self._between_rows(times, np.array([kept_at(it) for it in times]), lost)
 
     def _between_rows(self, times: Array, kept: Array, lost: Array) -> tuple[float, int]:
         """Return the time and the coordinate, given both runs' states at two times."""

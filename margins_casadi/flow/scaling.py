@@ -20,6 +20,8 @@ from margins_casadi.numerics.linearisation import Linearisation
 
 # A motion below this fraction of a variable's magnitude at rest is not resolved for its own sake.
 NEGLIGIBLE = EPSILON**0.25
+# A variable below this fraction of its terms is zero but for the error of the equilibrium's solve.
+_CANCELLED = 10 * ZERO_RTOL
 # The first segment lasts this many time constants.
 TIME_CONSTANTS = 5.0
 
@@ -100,7 +102,7 @@ class Scaling:
         self._depth, self.forced = EPSILON**0.75, 0.0
         self.magnitude = _magnitude(at_rest, equilibrium, self._time)
         # With no disturbance, the nominal excursion is only rounding error.
-        has_moved = nominal.excursion > ZERO_RTOL * self.magnitude
+        has_moved = nominal.excursion > _CANCELLED * self.magnitude
         self._expected = np.where(has_moved, self.max_growth * nominal.excursion, np.inf)
         local = self._measure_rounding(start, nominal.length, np.abs(start - equilibrium))
 
@@ -268,7 +270,7 @@ class FixedScaling(Scaling):
 
 def noise_at(linear: Linearisation, state: Array, nominal: NominalScales) -> Array:
     """Return the size below which each variable of a state is zero but for rounding error."""
-    return np.asarray(ZERO_RTOL * _magnitude(linear, state, nominal.length / TIME_CONSTANTS))
+    return np.asarray(_CANCELLED * _magnitude(linear, state, nominal.length / TIME_CONSTANTS))
 
 
 def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
@@ -279,4 +281,4 @@ def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
     direct = own + np.nan_to_num(np.pad(driven, (0, own.size - linear.nx)), posinf=0)
     # A filter that rests at zero, behind another that does, is made of the numbers before both.
     chained = np.nan_to_num(linear.response(pushed, time), posinf=0)
-    return np.asarray(np.where(direct < ZERO_RTOL * chained, chained, direct))
+    return np.asarray(np.where(direct < _CANCELLED * chained, chained, direct))
