@@ -12,7 +12,8 @@ from margins_casadi.attractors.attractor import Trap
 from margins_casadi.attractors.lyapunov import LyapunovTest
 from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.model import Model
-from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON
+from margins_casadi.flow.scaling import NEGLIGIBLE
+from margins_casadi.numerics.functions import ABOVE_ROUNDING, EPSILON, generic
 from margins_casadi.numerics.linearisation import Linearisation, Stability
 from margins_casadi.numerics.rounding import rounding_error
 
@@ -60,6 +61,8 @@ class Equilibrium:
         model, chart = self.model, self.chart
         if model.after in model.sliding_systems:
             return None  # the equations of a pseudo-equilibrium do not hold beside its surface
+        if not self._is_on_branch(chart.project(states[-1]), sizes[chart.kept[chart.nx :]]):
+            return None
         deviations, sizes = self.deviation(states), sizes[chart.kept[: chart.nx]]
         found, rest = self.level_set(deviations, sizes, exempt), chart.lift(self.point)
         radius = self.kink_radius * sizes + ABOVE_ROUNDING * chart.sizes(rounding)[: chart.nx]
@@ -72,6 +75,27 @@ class Equilibrium:
         if found is None or not is_at_rest:
             return None
         return Trap(chart.lift(self.points(found)), rest[None])
+
+    def _is_on_branch(self, point: Array, sizes: Array) -> bool:
+        """Say whether a point's z is the root of the algebraic equations that passes through here.
+
+        Neighbouring roots differ in their orientation, and between any two the residual is far
+        greater than at either.
+        """
+        if not sizes.size:
+            return True
+        chart, nx, lu = self.chart, self.chart.nx, self.linear.algebraic[2]
+        if (
+            np.prod(
+                [chart.system.orientation(chart.lift(it), chart.q) for it in (point, self.point)]
+            )
+            < 0
+        ):
+            return False
+        own = self.points((point - self.point)[None, :nx])[0]
+        line = own + np.outer([0, 1, *generic(1)], point - own)
+        first, last, between = np.abs(lu.solve(self.chart.residuals(line)[:, nx:].T).T)
+        return bool((between <= 2 * (first + last) + NEGLIGIBLE * sizes).all())
 
     def level_set(self, deviations: Array, sizes: Array, exempt: Any = False) -> Array | None:
         """Return samples of a Lyapunov function's sublevel set that holds the last deviation."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from margins_casadi._checks import Array
@@ -12,6 +14,7 @@ from margins_casadi.boundary.orbit import OrbitFinder
 from margins_casadi.boundary.separation import Separation, chart_of
 from margins_casadi.dynamics.branch import BranchEnd
 from margins_casadi.flow.scaling import NEGLIGIBLE
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.numerics.linearisation import Linearisation
 from margins_casadi.results import Mechanism
 from margins_casadi.verdicts.run import Run
@@ -52,6 +55,9 @@ def bifurcation(simulator: Simulator, run: Run, kind: str) -> Mechanism:
 def saddle(simulator: Simulator, inside: Run, outside: Run) -> Mechanism | None:
     """Find an equilibrium with one unstable mode that the two runs leave on opposite sides."""
     chart = chart_of(simulator, inside)
+    if (model := simulator.model).after in model.sliding_systems:
+        # The equations of a pseudo-equilibrium do not hold beside its surface.
+        chart = replace(chart, system=model.hybrid_system(model.after).at(model.last_time))
     nx, rest = chart.nx, chart.project(inside.operating.equilibrium)
     row, _, sizes = Separation(simulator, inside, outside).on_grid
     times, seen = outside.t[: row + 2], [rest]
@@ -72,6 +78,7 @@ def saddle(simulator: Simulator, inside: Run, outside: Run) -> Mechanism | None:
         lost_end, kept_end = (np.array([lost[-1], together[-1]]) - state)[:, :nx] @ left[:nx]
         side = np.sign(lost_end - kept_end)
         if max(0, 2 * side * kept_end) < side * lost_end and 2 * gaps[1:].min() < gaps[0]:
+            state[:nx] *= np.abs(state[:nx]) > SQRT_EPSILON * sizes
             return _saddle_at(simulator, chart.lift(state), rate, side * chart.push(right))
     return None
 
@@ -88,7 +95,9 @@ def _slow_states(times: Array, path: Array, sizes: Array, row: int) -> list[Arra
 
 def _saddle_at(simulator: Simulator, state: Array, rate: float, mode: Array) -> Mechanism:
     nx = simulator.model.nx
-    where = np.array2string(state[:nx] + 0.0, precision=4, suppress_small=True)
+    where = np.array2string(
+        state[:nx] + 0.0, precision=4, suppress_small=bool(np.abs(state[:nx]).max() > 0.01)
+    )
     place = f" at {where}" if nx <= 4 else ""
     name = simulator.problem.state_names[int(np.argmax(np.abs(mode[:nx])))]
     how = f"whose unstable mode (rate {rate:.4g}) is largest in {name}"

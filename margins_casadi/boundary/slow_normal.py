@@ -43,7 +43,9 @@ def drift_gradient(simulator: Simulator, space: Space, inside: Run, outside: Run
     except NoReturnError:
         raise DerivativeError("the oscillation does not return") from None
     by_state = poincare.chart.pull(np.pad(seed, (0, poincare.chart.kept.size - seed.size)))
-    return np.asarray(gradient + adjoint_gradient(simulator, inside, cycle.time, by_state))
+    # The displacement is taken at P(start), which p moves directly as well as through the start.
+    direct = values[mode].real * gradient
+    return np.asarray(direct + adjoint_gradient(simulator, inside, cycle.time, by_state))
 
 
 def _poincare_map(

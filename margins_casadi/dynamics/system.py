@@ -25,7 +25,7 @@ from margins_casadi.numerics.functions import (
     units_of,
 )
 from margins_casadi.numerics.graph import has_discontinuities, has_roots
-from margins_casadi.numerics.linear import LU
+from margins_casadi.numerics.linear import LU, determinant_sign
 from margins_casadi.numerics.newton import newton
 from margins_casadi.numerics.paths import RESOLVED_DEGREE, Observable
 from margins_casadi.numerics.rounding import rounding_error
@@ -155,6 +155,10 @@ class System:
     def jacobian(self, state: Array, q: Array) -> Matrix:
         """Return the derivative of `residual` with respect to the state."""
         return self._jacobian("state", state, q)
+
+    def orientation(self, state: Array, q: Array) -> int:
+        """Return the sign of det(d alg / dz), which changes only at an impasse point."""
+        return determinant_sign(self._jacobian("algebraic", state, q)) if self.nz else 1
 
     def constants_jacobian(self, state: Array, q: Array) -> Matrix:
         """Return the derivative of `residual` with respect to q."""

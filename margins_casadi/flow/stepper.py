@@ -203,7 +203,13 @@ class Stepper:
             failure = cause(error)
         rows = np.hstack([part.reshape(GRID, -1) for part in call.outputs[:2]])
         states = self.scaled.states(rows, frame)
-        good = np.isfinite(states).all(axis=1)
+        good: Any = np.isfinite(states).all(axis=1)
+        if self.system.nz and good[0]:
+            # Near an impasse point, IDAS can go over to another root of the algebraic equations.
+            sign, last = self.system.orientation(state, q), np.argmin(np.r_[good, False]) - 1
+            if sign * self.system.orientation(states[last], q) < 0:
+                good &= [sign * self.system.orientation(it, q) >= 0 for it in states]
+                failure = "the algebraic variables jump to another solution"
         if failure or not good.all():
             reached = int(np.argmin(np.r_[good, False]))
             return Output(states[:reached], failure=failure or "the solution is not finite")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from margins_casadi._checks import Array
@@ -78,3 +79,20 @@ def is_singular(matrix: Matrix) -> bool:
     magnitudes = abs(matrix)
     condition = dominant_growth(lambda v: lu.response(magnitudes @ v), generic(matrix.shape[0]))
     return not 0 < condition <= 1 / ZERO_RTOL
+
+
+def determinant_sign(matrix: Matrix) -> int:
+    """Return the sign of the determinant, or 0 if the matrix is singular or not finite."""
+    if not np.isfinite(entries(matrix)).all():
+        return 0
+    if isinstance(matrix, np.ndarray):
+        return int(np.linalg.slogdet(matrix)[0])
+    try:
+        factors: Any = splu(sp.csc_array(matrix))
+    except RuntimeError:
+        return 0
+    # A permutation of n items in c cycles has the sign (-1)^(n - c).
+    order, size = factors.perm_r[factors.perm_c], matrix.shape[0]
+    graph = sp.csr_matrix((np.ones(size), order, np.arange(size + 1)))
+    cycles = connected_components(graph, directed=False, return_labels=False)
+    return int(np.sign(factors.U.diagonal()).prod() * (-1) ** (size - cycles))

@@ -106,6 +106,8 @@ class Envelope:
             if verdict is None or (verdicts and verdict.outcome is not verdicts[0].outcome):
                 return None
             verdicts.append(verdict)
+        if isinstance(verdicts[0].evidence, LimitCycle):
+            self._slowest = verdicts[0].slowest  # the cycle itself, as in `_on_orbit`
         reason = _LATER + verdicts[0].reason.removeprefix(_LATER).partition(" at t = ")[0]
         return self._with_periods(Verdict(verdicts[0].outcome, reason, verdicts[0].evidence))
 

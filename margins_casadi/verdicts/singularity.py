@@ -57,6 +57,8 @@ class Singularity(Monitor):
             end = found if (found := orbit.follow(~frozen, frozen)) and found.escapes else None
         if end is None or control.collapse_ratio * end.delay >= control.length:
             return None
+        if time + end.delay > view.target.operating.times[view.phase]:
+            return None  # the phase may end first
         if not integration.is_autonomous_for(end.delay, orbit.tolerance):
             return None
         if end.escapes:

@@ -33,7 +33,7 @@ def verdict_in(view: View, attractor: Attractor, trap: Trap | None) -> Verdict |
 
 def scales_of(view: View) -> tuple[Array, Array]:
     """Return each variable's excursion and rounding error, as `Attractor.trap` takes them."""
-    sizes = np.zeros(view.chart.origin.size)
+    sizes = view.integration.scaling.size.copy()
     sizes[view.chart.kept[: view.chart.nx]] = view.sizes
     return sizes, view.integration.scaling.rounding
 

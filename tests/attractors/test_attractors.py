@@ -98,3 +98,12 @@ def test_a_period_is_common_to_all_the_sines_of_an_angle():
     target = simulator.target
     found = simulator.periods.turns(target.chart, target.point, np.ones((1, 2)))
     assert found == pytest.approx([12 * np.pi, np.inf])
+
+
+def test_a_trap_holds_only_on_its_own_root_of_the_algebraic_equations():
+    x, z, p = ca.SX.sym("x"), ca.SX.sym("z"), ca.SX.sym("p")
+    keywords = {"initial": p, "equilibrium": [0], "z_guess": [1], "nominal": [0.1]}
+    problem = mc.Problem(x=x, z=z, p=p, ode=1 - z - x, alg=z**3 - z, **keywords)
+    target = Simulator.of(problem, None).target
+    traps = [target.trap(np.array([[0.01, it]]), np.ones(2), np.zeros(2)) for it in (1, 0, -1)]
+    assert [it is not None for it in traps] == [True, False, False]

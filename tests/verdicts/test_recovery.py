@@ -402,3 +402,43 @@ def test_a_voltage_collapse_is_lost_although_its_angle_shakes_the_rotor():
         lambda _, x: collapsing(x, 20), (0, 0.5), run.equilibrium, events=has_collapsed, rtol=1e-8
     )
     assert float(run.reason.partition("t = ")[2].split()[0]) == pytest.approx(ends.t[-1], abs=1e-3)
+
+
+def test_a_run_that_starts_beside_an_impasse_keeps_to_its_branch():
+    # The load's voltage u has two roots, which meet at v = 2 sqrt(5 P). From there v only rises.
+    v, u, above = named("v u above")
+    ode, power = ((400 - v) / 2 - (v - u) / 5) / 4.7e-3, 4968.0
+    keywords = {"equilibrium": [363], "z_guess": [272], "nominal": [30]}
+    start = 2 * np.sqrt(5 * power) + above
+    problem = mc.Problem(
+        x=v, z=u, p=above, ode=ode, alg=u * (v - u) / 5 - power, initial=start, **keywords
+    )
+    for gap in (1e-3, 2e-4, 1e-5):
+        run = mc.simulate(problem, [gap])
+        assert run.recovered
+        assert (2 * run.z > run.x).all()
+
+
+@pytest.mark.slow
+def test_the_normal_of_an_unstable_cycle_whose_multiplier_is_not_close_to_one():
+    (x, y, sensor), (damping, gust) = named("x y sensor"), named("damping gust")
+    square = x**2 + y**2
+    growth, speed = square - square**2 - damping, 5 + 2 * square
+    problem = mc.Problem(
+        x=[x, y, sensor],
+        p=[damping, gust],
+        ode=[growth * x - speed * y, growth * y + speed * x, 3 * (square + x - sensor)],
+        initial=[0, gust, 0],
+        equilibrium=[0, 0, 0],
+        nominal=[0.35**2 - 0.35**4, 0.25],
+    )
+    result = mc.boundary_point(problem, "gust")
+    assert result.normal[1] / result.normal[0] == pytest.approx(4 * 0.35**3 - 0.7, rel=1e-3)
+    assert "passing an unstable periodic orbit" in str(result.mechanism)
+
+
+def test_a_saddle_is_named_although_friction_holds_the_equilibrium():
+    speed, shove = named("speed shove")
+    ode = 0.4 - (0.3 + 0.3 * ca.exp(-2 * ca.fabs(speed))) * ca.sign(speed)
+    problem = mc.Problem(x=speed, p=shove, ode=ode, initial=shove, equilibrium=[0], nominal=[0.25])
+    assert mc.boundary_point(problem).mechanism.equilibrium == pytest.approx([np.log(3) / 2])
