@@ -43,7 +43,7 @@ class Space:
 
     def clip(self, p: Array) -> Array:
         """Move each entry of `p` within its bounds."""
-        return np.asarray(np.clip(p, self.lower, self.upper))
+        return np.asarray(np.minimum(np.maximum(p, self.lower), self.upper))
 
     def room(self, direction: Array) -> Array:
         """Return how many times `direction` each parameter can move; NaN if it does not."""

@@ -15,7 +15,7 @@ import numpy as np
 from margins_casadi._checks import Array
 from margins_casadi.dynamics.chart import Chart
 from margins_casadi.dynamics.system import System
-from margins_casadi.numerics.functions import EPSILON, TINY, ZERO_RTOL
+from margins_casadi.numerics.functions import EPSILON, TINY, ZERO_RTOL, finite
 from margins_casadi.numerics.linearisation import Linearisation
 
 # A motion below this fraction of a variable's magnitude at rest is not resolved for its own sake.
@@ -107,7 +107,7 @@ class Scaling:
         local = self._measure_rounding(start, nominal.length, np.abs(start - equilibrium))
 
         self._first_rounding = self.rounding
-        moved = np.nan_to_num(local.moved_by(np.abs(system.residual(start, q)[:nx]), self._time))
+        moved = finite(local.moved_by(np.abs(system.residual(start, q)[:nx]), self._time))
         sizes = np.maximum(np.abs(start - equilibrium), nominal.excursion)
         # A state at rest will be set moving by those that drive it.
         fraction = np.where(nominal.excursion[:nx] > 0, NEGLIGIBLE, self.coupling)
@@ -120,7 +120,7 @@ class Scaling:
         self._guessed = (sizes <= TINY) & (self.magnitude <= TINY)
         sizes = np.where(sizes > TINY, sizes, np.where(self._guessed, 1.0, self.magnitude))
         self.size: Array = np.maximum(sizes, NEGLIGIBLE * self.magnitude)
-        self._moved = np.pad(moved, (0, system.nz), constant_values=np.inf)
+        self._moved = np.concatenate([moved, np.full(system.nz, np.inf)])
         near_rest = np.abs(start - equilibrium) <= NEGLIGIBLE * self.magnitude
         self._least = np.where(near_rest, NEGLIGIBLE * self.magnitude, 0)
 
@@ -130,9 +130,9 @@ class Scaling:
         local = Linearisation(system.jacobian(state, self._q), nx)
         time = min(length / TIME_CONSTANTS, self._time)
         errors = system.rounding_error(state, self._q, sizes)
-        errors = np.nan_to_num(errors + EPSILON * (local.magnitudes @ np.abs(state)), posinf=0)
+        errors = finite(errors + EPSILON * (local.magnitudes @ np.abs(state)))
         own = EPSILON * np.abs(state)
-        self.rounding: Array = np.nan_to_num(local.response(errors, float(time)), posinf=0) + own
+        self.rounding: Array = finite(local.response(errors, float(time))) + own
         return local
 
     def expect(self, state: Array, changes: Array, duration: float) -> None:
@@ -143,7 +143,7 @@ class Scaling:
         local = Linearisation(self._system.jacobian(state, self._q), self._system.nx)
         # The estimate has a pole where the time is that of a growing mode, so two times are tried.
         times = min(duration, self._time) * np.array([1, 1 / 2])
-        moves = np.nan_to_num(np.min([local.response(changes, it) for it in times], 0), posinf=0)
+        moves = finite(np.min([local.response(changes, it) for it in times], 0))
         self.allow_for(moves)
 
     def allow_for(self, moves: Array) -> None:
@@ -278,7 +278,7 @@ def _magnitude(linear: Linearisation, state: Array, time: float) -> Array:
     own = np.abs(state)
     pushed = linear.magnitudes @ own
     driven = linear.moved_by(pushed[: linear.nx], time)
-    direct = own + np.nan_to_num(np.pad(driven, (0, own.size - linear.nx)), posinf=0)
+    direct = own + finite(np.concatenate([driven, np.zeros(own.size - linear.nx)]))
     # A filter that rests at zero, behind another that does, is made of the numbers before both.
-    chained = np.nan_to_num(linear.response(pushed, time), posinf=0)
+    chained = finite(linear.response(pushed, time))
     return np.asarray(np.where(direct < _CANCELLED * chained, chained, direct))

@@ -113,6 +113,11 @@ def units_of(values: Array) -> Array:
     return np.where(values == 0, 1.0, np.abs(values))
 
 
+def finite(values: Array) -> Array:
+    """Return values with zero for those that are not finite. `numpy.nan_to_num` is far slower."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def power_of_ten(value: float) -> float:
     """Round down to a power of ten. Each tolerance needs its own integrator, so few are used."""
     return float(10.0 ** np.floor(np.log10(value) + SQRT_EPSILON))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import DENSE_LIMIT, Matrix, generic_signed
+from margins_casadi.numerics.functions import DENSE_LIMIT, Matrix, finite, generic_signed
 from margins_casadi.numerics.linear import LU, dense, dominant_growth
 
 
@@ -121,4 +121,4 @@ class JacobianScales:
 
     def driven(self, sizes: Array, time: float) -> Array:
         """Estimate how far changes of x of the given `sizes` move each state within `time`."""
-        return np.nan_to_num(self.moved_by(self._rates(sizes), time), posinf=0)
+        return finite(self.moved_by(self._rates(sizes), time))

@@ -51,8 +51,9 @@ class Structure:
 
 def closure(reads: Any, chosen: Any) -> Any:
     """Extend a mask by all that its variables read, directly or not."""
+    read_by = reads.T
     while True:
-        wider = chosen | (reads.T @ chosen.astype(float) > 0)
+        wider = chosen | (read_by @ chosen.astype(float) > 0)
         if wider.sum() == chosen.sum():
             return wider
         chosen = wider

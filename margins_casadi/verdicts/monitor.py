@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -182,6 +182,7 @@ class View:
         return bool((self._output_error(states) <= allowed).all())
 
 
+@cache
 def _reviews_within(count: int) -> int:
     """Count the segments 4, 6, 9, 14, 20, ... up to one."""
     return max(int(np.log((max(count, 0) + 1 / 2) / 4) // np.log(1.5)) + 1, 0)
