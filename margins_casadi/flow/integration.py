@@ -69,7 +69,7 @@ class Integration:
         self.count = 0
         self._state, self._frame = start, scaling.frame(start, rtol)
         self._stall, self._failure, self._is_ringing = StallDetector(), "", False
-        self._method = MethodSelector(stepper, self.long_run // 2)
+        self._method = MethodSelector(stepper, self.long_run)
         self._probe_method = MethodSelector(stepper, 1)
 
     @property
