@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -133,6 +133,7 @@ class Branch:
         """Return the solution at `p`, reached along the straight line from the nominal value."""
         direction = p - self.nominal
 
+        @cache
         def at(s: float) -> Array:
             return p if s == 1 else self.nominal + s * direction
 

@@ -170,7 +170,7 @@ class Continuation:
         if not (chord := end - start).any():
             return True
         places = (np.arange(self.samples) + 0.5) / self.samples
-        jacobians = [homotopy.jacobian(start + it * chord, s) for it in places]
+        jacobians = [homotopy.jacobian(it, s) for it in start + np.outer(places, chord)]
         slopes = np.array([it @ chord for it in jacobians])
         change = homotopy.residual(end, s) - homotopy.residual(start, s)
         error = np.abs(change - slopes.mean(axis=0))
@@ -188,6 +188,7 @@ class Continuation:
             return True
         middle = (jacobians[self.samples // 2 - 1] + jacobians[self.samples // 2]) / 2
         changes = [it - middle for it in jacobians]
+        stacked = np.array(changes) if isinstance(middle, np.ndarray) else None
         try:
             lu = LU(middle)
         except np.linalg.LinAlgError:
@@ -195,8 +196,11 @@ class Continuation:
         vectors = np.repeat(chord[:, None], self.samples, axis=1)
         largest, contractions = np.abs(vectors), 0
         for _ in range(self.power_steps):
-            products = [change @ it for change, it in zip(changes, vectors.T, strict=True)]
-            vectors = lu.solve(np.transpose(products)) / self.max_variation
+            if stacked is None:
+                products = np.transpose([a @ v for a, v in zip(changes, vectors.T, strict=True)])
+            else:
+                products = np.einsum("kij,jk->ik", stacked, vectors)
+            vectors = lu.solve(products) / self.max_variation
             contractions = contractions + 1 if (np.abs(vectors) <= largest).all() else 0
             if contractions == self.confirmations:
                 return True
