@@ -47,8 +47,7 @@ class Escape(Monitor):
         """See `Monitor.observe`."""
         if np.abs(view.target.deviation(view.states[-1])).max() > view.far:
             return Verdict(Outcome.LOST, "the state escapes to infinity")
-        # The later half of the run needs a segment for each of its quarters.
-        if not view.review or view.count // 2 < 4:
+        if not view.shows_trend:
             return None
         suspects, rates = self._drifting(view)
         outward = suspects

@@ -135,6 +135,11 @@ class View:
         """Whether the run has gone on for longer than most do."""
         return self.count >= self.integration.long_run
 
+    @property
+    def shows_trend(self) -> bool:
+        """Whether this is a review at which each quarter of the `history` has a segment."""
+        return bool(self.review) and self.count // 2 >= 4
+
     @cached_property
     def noise(self) -> Array:
         """A bound on the integrator's error in each differential coordinate."""

@@ -46,7 +46,7 @@ class PoleSlip(Monitor):
                 self._turn[i] = np.inf
             else:
                 return Verdict(Outcome.LOST, f"{view.name(i)} slips a pole", Evidence(i), time)
-        return self._mixed_slip(view) if view.review and view.is_long else None
+        return self._mixed_slip(view) if view.shows_trend else None
 
     def _mixed_slip(self, view: View) -> Verdict | None:
         """Look for a period that is in no single coordinate, over the last turn of some angle."""
