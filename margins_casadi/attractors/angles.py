@@ -18,6 +18,7 @@ from margins_casadi.numerics.functions import (
     ZERO_RTOL,
     Buffered,
     Jacobian,
+    finite,
     symbols_like,
 )
 from margins_casadi.numerics.graph import is_opaque, sine_arguments
@@ -134,7 +135,7 @@ def _longest_period(rates: Any) -> Array:
     longest, (rows, columns) = np.zeros(rates.shape[1]), rates.nonzero()
     if rows.size:
         sizes = np.abs(np.asarray(rates[rows, columns]).ravel())
-        np.maximum.at(longest, columns, np.nan_to_num(TURN / sizes, posinf=0))
+        np.maximum.at(longest, columns, finite(TURN / sizes))
     return longest
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from margins_casadi._checks import Array
-from margins_casadi.numerics.functions import EPSILON, generic, generic_signed
+from margins_casadi.numerics.functions import EPSILON, finite, generic, generic_signed
 from margins_casadi.sensitivity.replay import Replay
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
@@ -72,4 +72,4 @@ def _slack_per_error(simulator: Simulator, run: Run) -> Array:
     state, step = run.approach.state, EPSILON**0.25
     changes = step * run.phases[-1].scale * generic_signed(4, state.size)
     slack = simulator.slack(np.vstack([state, state + changes]), run.operating.q)
-    return np.asarray(np.nan_to_num(np.abs(slack[1:] - slack[0]), posinf=0).max(axis=0) / step)
+    return np.asarray(finite(np.abs(slack[1:] - slack[0])).max(axis=0) / step)

@@ -13,7 +13,7 @@ from margins_casadi.boundary.estimates import Guide
 from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.failure import Failure, no_verdict
 from margins_casadi.boundary.space import Space
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON
 from margins_casadi.results import Status
 from margins_casadi.verdicts.run import Run
 
@@ -129,7 +129,7 @@ class Bracket:
             if s >= self.path.end:
                 return s
             s = min(2 * s, self.path.end)
-        return float(brentq(excess, 0, s, xtol=SMALLEST, rtol=EPSILON**0.5, disp=False))
+        return float(brentq(excess, 0, s, xtol=SMALLEST, rtol=SQRT_EPSILON, disp=False))
 
     def probe(self, s: float, rtol: float | None = None, *, checked: bool = False) -> Run:
         """Simulate at one place, by default loosely. A `checked` run goes on to its end."""

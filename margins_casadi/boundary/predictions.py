@@ -16,7 +16,7 @@ from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.boundary.norm import unit
 from margins_casadi.boundary.normal import output_gradient, slack_gradient
 from margins_casadi.boundary.space import generic_direction
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.sensitivity.derivatives import forward_sensitivities, roughly
 from margins_casadi.verdicts.run import Run
 from margins_casadi.verdicts.simulator import Simulator
@@ -124,7 +124,7 @@ class Predictor:
             return []
         states, q = run.states[: min(rows, len(changes))], run.operating.q
         by_q, values = evaluator.simulator.model.derivatives(run.operating)["q"], slack(states, q)
-        h, limits, nearest = EPSILON**0.5 * reach, np.arange(values.shape[1]), []
+        h, limits, nearest = SQRT_EPSILON * reach, np.arange(values.shape[1]), []
         steps = h * space.norm.unwhiten(np.eye(space.m)).T
         # Forward differences along the sensitivities, a block of rows at a time.
         blocks = min(values.size * space.m // self.max_entries + 1, len(states))

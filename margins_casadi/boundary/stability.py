@@ -14,7 +14,7 @@ from margins_casadi._quiet import quiet
 from margins_casadi.boundary.bracket import Bracket
 from margins_casadi.boundary.evaluator import Evaluator
 from margins_casadi.dynamics.branch import BranchEnd
-from margins_casadi.numerics.functions import EPSILON, generic_signed
+from margins_casadi.numerics.functions import EPSILON, SQRT_EPSILON, generic_signed
 from margins_casadi.numerics.minima import doubtful
 from margins_casadi.numerics.paths import Observable, Path, Restriction
 from margins_casadi.numerics.subdivision import Subdivision
@@ -91,7 +91,7 @@ def _features(bracket: Bracket, places: Array, equations: Observable) -> list[tu
     if not equations:
         return []
     path = Path(np.column_stack([[bracket.path.at(s) for s in places], places]))
-    found, _ = Subdivision().features(Restriction(equations, path, np.zeros(0)), EPSILON**0.5)
+    found, _ = Subdivision().features(Restriction(equations, path, np.zeros(0)), SQRT_EPSILON)
     ends = [(it.place - it.width, it.place + it.width) for it in found]
     return [
         (a, b) for a, b in np.interp(ends, np.arange(places.size), places).reshape(-1, 2).tolist()

@@ -19,7 +19,7 @@ from margins_casadi.flow.integration import Integration, is_last
 from margins_casadi.flow.record import Grid, Jump, PhaseRecord, Segment, Stopped
 from margins_casadi.flow.scaling import TIME_CONSTANTS, FixedScaling, Frame, Scaling
 from margins_casadi.flow.stepper import GRID, MANY_STEPS, Output
-from margins_casadi.numerics.functions import EPSILON, TINY
+from margins_casadi.numerics.functions import EPSILON, TINY, finite
 from margins_casadi.numerics.paths import FEWEST_FLOATS, RESOLVED_DEGREE, Observable
 from margins_casadi.trajectory import Outcome
 
@@ -241,7 +241,7 @@ class HybridIntegration(Integration):
             is_out = (slack < 2 * np.minimum(slack[0], 0)).any(axis=1)
             values = values[: np.argmax(np.r_[is_out, True]) + 1]
         # A force that only ceases causes no motion.
-        changes = np.nan_to_num(np.minimum(np.abs(values - values[0]), np.abs(values)), posinf=0)
+        changes = finite(np.minimum(np.abs(values - values[0]), np.abs(values)))
         if changes.any():
             rows = (changes.sum(axis=0) / (changes.max(axis=0) + TINY))[changes.any(axis=0)]
             self.scaling.expect(state, changes.max(axis=0), elapsed[1] * max(rows.min(), 1))

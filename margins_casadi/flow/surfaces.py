@@ -11,7 +11,7 @@ from margins_casadi._checks import Array
 from margins_casadi.dynamics.hybrid_system import HybridSystem
 from margins_casadi.dynamics.mode import HybridState, Mode
 from margins_casadi.flow.record import Stopped
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import EPSILON, finite
 from margins_casadi.trajectory import Outcome
 
 # The guard of an active constraint may drift by this multiple of its error.
@@ -85,7 +85,7 @@ class Surfaces:
         errors = self.errors * self.resolution.errors + self.roundings * EPSILON * np.abs(state)
         bands = np.abs(by_state) @ errors + self.roundings * EPSILON * np.abs(by_q) @ given
         bands[self.motion.switches.count :] += self.roundings * EPSILON
-        return np.nan_to_num(bands, posinf=0)
+        return finite(bands)
 
     def solved(self, point: HybridState) -> HybridState:
         """Return a state with its z solved for."""

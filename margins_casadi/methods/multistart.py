@@ -20,7 +20,7 @@ from margins_casadi.methods.outward import Outward
 from margins_casadi.methods.screening import Screening
 from margins_casadi.methods.sqp import TangentPlane
 from margins_casadi.methods.starts import Directions, fan
-from margins_casadi.numerics.functions import EPSILON
+from margins_casadi.numerics.functions import SQRT_EPSILON
 from margins_casadi.results import Status
 
 
@@ -177,7 +177,7 @@ class MultiStart:
             return [plane] if plane else []
 
         ways = [self._norm.unwhiten(it) for it in directions]
-        is_axis = [np.count_nonzero(np.abs(it) * space.units > EPSILON**0.5) == 1 for it in ways]
+        is_axis = [np.count_nonzero(np.abs(it) * space.units > SQRT_EPSILON) == 1 for it in ways]
         found = [plane for i, it in enumerate(directions) if not is_axis[i] for plane in planes(it)]
         steps = {i: it * self._radius for i, it in enumerate(ways) if is_axis[i]}
         # A step that meets a bound goes on along it, which takes a run of its own.
